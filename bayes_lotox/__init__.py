@@ -1,0 +1,1 @@
+"""Latent Markov models of longitudinal toxicity grades, with posterior uncertainty."""

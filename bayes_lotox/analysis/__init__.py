@@ -1,0 +1,1 @@
+"""What is computed from a fit, and the objects that users hold."""

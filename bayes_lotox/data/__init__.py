@@ -1,0 +1,1 @@
+"""From files, grades and event listings to a Panel."""

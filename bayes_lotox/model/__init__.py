@@ -1,0 +1,1 @@
+"""What a model is: specification, design matrices, parameters, priors, simulation."""

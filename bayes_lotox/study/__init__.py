@@ -1,0 +1,1 @@
+"""Study files: a whole analysis from one TOML file."""
