@@ -1,0 +1,105 @@
+"""A table as it was found, which knows where each of its rows came from."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_lotox.errors import LotoxError, suggestion
+
+
+def tidy(text: object) -> str:
+    """Text without stray or invisible spaces, its accents composed."""
+    visible = str(text).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(unicodedata.normalize("NFC", visible).split())
+
+
+def fold(text: object) -> str:
+    """What two spellings of one name or label have in common."""
+    return tidy(text).casefold()
+
+
+def matching(name: str, names: Iterable[str]) -> list[str]:
+    """The names that spell this one: exactly, else but for case, else but for punctuation too."""
+    names = list(names)
+    if name in names:
+        return [name]
+    for key in (fold, lambda text: fold(text).translate({ord(mark): None for mark in " _-."})):
+        wanted = key(name)
+        if found := [other for other in names if key(other) == wanted]:
+            return found
+    return []
+
+
+def find_column(name: str, names: Iterable[str], source: str, role: str) -> str:
+    """The one column that the user means by this name."""
+    names = list(names)
+    found = matching(name, names)
+    if not found:
+        raise LotoxError(f"There is no column {name!r} in {source} ({role}). {suggestion(name, names)}")
+    if len(found) > 1:
+        raise LotoxError(f"{source}: {name!r} could be any of the columns {found}. Spell it exactly.")
+    return found[0]
+
+
+def shorten(value: object) -> str:
+    """A cell's value, quoted for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def some(values: Iterable[object], limit: int = 8) -> str:
+    """The first few values, for a message."""
+    texts = [str(value)[:60] for value in values]
+    return ", ".join(texts[:limit]) + (f" and {len(texts) - limit} more" if len(texts) > limit else "")
+
+
+@dataclass
+class Table:
+    columns: dict[str, pd.Series]
+    rows: np.ndarray  # (rows,): each row's number as the user sees it
+    source: str
+    from_file: bool = True
+    decimal: str | None = None  # the decimal mark, where the file or the user shows it
+    repeated: frozenset[str] = frozenset()  # names that head more than one column
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, names: Sequence[object], columns: Iterable[pd.Series], rows: np.ndarray, source: str
+    ) -> Table:
+        """A table whose columns have tidy, distinct names."""
+        named: dict[str, pd.Series] = {}
+        repeated = set()
+        for position, (header, column) in enumerate(zip(names, columns, strict=True), 1):
+            name = tidy(header)
+            if not name and (column.isna() | (column.astype("str").str.strip() == "")).all():
+                continue
+            name = name or f"column_{position}"
+            while name in named:
+                repeated.add(name)
+                name = f"{name}_column_{position}"
+            named[name] = column
+        return cls(named, rows, source, repeated=frozenset(repeated))
+
+    def find(self, name: str, role: str) -> str:
+        found = find_column(name, self.columns, self.source, role)
+        if found in self.repeated:
+            raise LotoxError(f"{self.source} has several columns named {found!r}. Rename all but one.")
+        return found
+
+    def first_of(self, names: Iterable[str]) -> str | None:
+        """The first of these columns that the table has."""
+        return next((self.find(name, "") for name in names if matching(name, self.columns)), None)
+
+    def error(self, column: str, rows: np.ndarray, problem: str) -> LotoxError:
+        """An error at the first of these rows (a mask)."""
+        return LotoxError(f"{self.source}, row {self.rows[np.argmax(rows)]}, column {column!r}: {problem}")
+
+    def take(self, rows: np.ndarray) -> Table:
+        columns = {name: column.iloc[rows] for name, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[rows])
