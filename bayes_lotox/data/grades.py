@@ -37,7 +37,7 @@ def merge_grades(panel: Panel, scheme: Rule | Mapping[str, Rule], *, threshold: 
     merged = dict(panel.recipe.get("merged", {}))
     for item, rule in _rules(panel, scheme).items():
         j, old = panel.items.index(item), panel.categories[item]
-        counts = _counts(panel, j)
+        counts = category_counts(panel, item)
         groups = _groups(item, old, counts, rule, threshold)
         label_of = {key: label for label, keys in groups.items() for key in keys}
         for code, label in enumerate(old):
@@ -67,7 +67,7 @@ def compact(panel: Panel) -> Panel:
     """Without the categories that no longer occur."""
     codes, categories, notes = panel.codes, dict(panel.categories), list(panel.notes)
     for j, (item, labels) in enumerate(panel.categories.items()):
-        occurs = _counts(panel, j) > 0
+        occurs = category_counts(panel, item) > 0
         if not occurs.any():
             raise LotoxError(f"None of the remaining subjects has a grade for item {item!r}. Leave it out.")
         if not occurs.all():
@@ -96,9 +96,9 @@ def _item(panel: Panel, name: str) -> str:
     raise LotoxError(f"{name!r} is not an item of the panel. {suggestion(name, panel.items)}")
 
 
-def _counts(panel: Panel, j: int) -> np.ndarray:
-    codes = panel.codes[:, j]
-    return np.bincount(codes[codes != MISSING], minlength=len(panel.categories[panel.items[j]]))
+def category_counts(panel: Panel, item: str) -> np.ndarray:
+    codes = panel.codes[:, panel.items.index(item)]
+    return np.bincount(codes[codes != MISSING], minlength=len(panel.categories[item]))
 
 
 def _recode(codes: np.ndarray, new: list[int]) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ _SYNONYMS = {
     **dict.fromkeys(["fatal", "dead", "died"], "death"),
 }
 _OTHER_WORDS = {"absent": 0, "present": 1}
+_DEADLY = re.compile(r"(grade |g)?[5 :=(-]*(death|fatal)\b", re.IGNORECASE)
 _ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4", "v": "5"}
 _PREFIX = re.compile(r"(?:ctcae )?(?:grade|gr\.?|g)[ _:]*(\d[\d.,]*|iv|v|i{1,3})")
 _NUMBER_AND_WORD = re.compile(r"(?:grade |g)?(\d)[ :=,.(–-]+([a-z -]+)\)?")
@@ -97,7 +98,7 @@ def order_grades(
 
 def death_label(labels: Sequence[str]) -> str | None:
     """The label that means death on the CTCAE scale, unless the scale goes beyond it."""
-    grades = [grade_of(grade_key(label)) or 0 for label in labels]
+    grades = [DEATH if _DEADLY.match(label) else grade_of(grade_key(label)) or 0 for label in labels]
     return labels[grades.index(DEATH)] if max(grades, default=0) == DEATH else None
 
 
@@ -145,7 +146,9 @@ def _evident(table: Table, name: str, found: Spellings) -> dict[str, list[str]]:
         chosen = keys != sorted(keys)
         understood = len(grades) == len(keys)
         if (dtype.ordered and chosen) if understood else (dtype.ordered or (chosen and table.from_file)):
-            _refuse_codes_for_missing(table, name, found, numeric, len(words))
+            coded = {grade_key(label): code for label, code in table.value_codes.get(name, {}).items()}
+            values = {key: coded.get(key, cells.simple_number(key)) for key in keys}
+            _refuse_codes_for_missing(table, name, found, values)
             return {label: [key] for key, label in found.labels.items()}
     # Beside numbers, only a word for grade 0 is safe: "mild" could be 1 or 2.
     unclear = [key for key in words if key not in grades or (numeric and grades[key] > 0)]
@@ -158,26 +161,24 @@ def _evident(table: Table, name: str, found: Spellings) -> dict[str, list[str]]:
     fractions = sum(grade % 0.5 != 0 for grade in grades.values())
     if len(numeric) > MAX_UNDECLARED_CATEGORIES or fractions > 4:
         raise _continuous(table, name, len(numeric))
-    _refuse_codes_for_missing(table, name, found, numeric, len(words))
+    _refuse_codes_for_missing(table, name, found, grades)
     by_grade: dict[float, list[str]] = {}
     for key in sorted(keys, key=lambda key: (grades[key], key)):
         by_grade.setdefault(grades[key], []).append(key)
     return {cells.cell_text(grade) if numeric else same[0]: same for grade, same in by_grade.items()}
 
 
-def _refuse_codes_for_missing(
-    table: Table, name: str, found: Spellings, numeric: list[str], words: int
-) -> None:
-    values = {float(key): key for key in numeric}
-    usual = [value for value in values if value not in _CODES_FOR_MISSING] or ([0] if words else [])
+def _refuse_codes_for_missing(table: Table, name: str, found: Spellings, codes: Mapping[str, object]) -> None:
+    values = {code: key for key, code in codes.items() if isinstance(code, int | float)}
+    usual = [value for value in values if value not in _CODES_FOR_MISSING]
     for value in sorted(values.keys() & _CODES_FOR_MISSING) if usual else []:
-        neighboured = value > 0 and value < 10 and (value - 1 in usual or 7 in usual)
+        neighboured = 0 < value < 10 and (value - 1 in usual or 7 in usual)
         if (value > max(usual) + 2 and not neighboured) or value < 0 <= min(usual):
             raise table.error(
                 name,
                 found.rows(values[value]),
-                f"{values[value]} stands apart from the other grades and looks like a code for a missing "
-                f"value. If it is, pass {option('missing', [int(value)])}; if it is a grade, list all "
+                f"the code {value:g} stands apart from the other grades and looks like a code for a missing "
+                f"value. If it is, pass {option('missing', [found.labels[values[value]]])}; if not, list all "
                 f"the grades in {option('levels')}.",
             )
 

@@ -153,7 +153,7 @@ def _read(
     options: ReadOptions,
     like: Panel | None,
 ) -> Panel:
-    table = data if isinstance(data, Table) else load_table(data, options, expected=[subject])
+    table = data if isinstance(data, Table) else load_table(data, options, expected=[subject, time, *items])
     if not matching(time, table.columns):
         table = to_long(table, table.find(subject, option("subject")), time, items) or table
     roles = [(subject, "subject"), (time, "time"), *((item, "items") for item in items)]

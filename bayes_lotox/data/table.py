@@ -9,7 +9,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from bayes_lotox.data import limits
 from bayes_lotox.errors import LotoxError, suggestion
+
+_WORD_BREAKS = str.maketrans("", "", " _-.")
 
 
 def tidy(text: object) -> str:
@@ -23,12 +26,17 @@ def fold(text: object) -> str:
     return tidy(text).casefold()
 
 
+def loose(text: object) -> str:
+    """A name without regard to case, spaces or the marks that stand for them."""
+    return fold(text).translate(_WORD_BREAKS)
+
+
 def matching(name: str, names: Iterable[str]) -> list[str]:
     """The names that spell this one: exactly, else but for case, else but for punctuation too."""
     names = list(names)
     if name in names:
         return [name]
-    for key in (fold, lambda text: fold(text).translate({ord(mark): None for mark in " _-."})):
+    for key in (fold, loose):
         wanted = key(name)
         if found := [other for other in names if key(other) == wanted]:
             return found
@@ -58,6 +66,14 @@ def some(values: Iterable[object], limit: int = 8) -> str:
     return ", ".join(texts[:limit]) + (f" and {len(texts) - limit} more" if len(texts) > limit else "")
 
 
+def check_shape(rows: int, columns: int, source: str) -> None:
+    if rows > limits.MAX_ROWS or columns > limits.MAX_COLUMNS or rows * columns > limits.MAX_CELLS:
+        raise LotoxError(
+            f"{source} has {rows:,} rows and {columns:,} columns; the limits are {limits.MAX_ROWS:,} rows, "
+            f"{limits.MAX_COLUMNS:,} columns and {limits.MAX_CELLS:,} cells. Export only what you need."
+        )
+
+
 @dataclass
 class Table:
     columns: dict[str, pd.Series]
@@ -66,6 +82,7 @@ class Table:
     from_file: bool = True
     decimal: str | None = None  # the decimal mark, where the file or the user shows it
     repeated: frozenset[str] = frozenset()  # names that head more than one column
+    value_codes: dict[str, dict[str, object]] = field(default_factory=dict)  # column -> label -> its code
     notes: list[str] = field(default_factory=list)
 
     @classmethod

@@ -1,0 +1,120 @@
+"""What was understood of the data, and what looks wrong, before any fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_lotox.data import cells
+from bayes_lotox.data.grades import category_counts
+from bayes_lotox.data.panel import MISSING, Panel
+from bayes_lotox.data.table import shorten, some
+
+_RARE = 0.05
+
+
+def check_panel(panel: Panel) -> str:
+    """The text of `lotox check`."""
+    lengths, times = panel.lengths, panel.times
+    covariates = list(panel.frame.columns[2:])
+    doubts = [*_design_doubts(panel), *_item_doubts(panel)]
+    doubts += [doubt for name in covariates for doubt in _covariate_doubts(panel, name)]
+    sections = {
+        f"Read {panel.source}": [
+            f"{panel.n_subjects} subjects ({panel.subject}): {some(panel.subjects[:3])}"
+            + (", ..." if panel.n_subjects > 3 else ""),
+            f"{len(times)} occasions ({panel.time} {times[0]} to {times[-1]}, in steps of {panel.step})",
+            f"{lengths.min()} to {lengths.max()} occasions for each subject, median {np.median(lengths):g}",
+            f"{(panel.source_rows >= 0).sum()} rows, {(panel.source_rows < 0).sum()} skipped occasions",
+            f"{np.mean(panel.codes == MISSING):.1%} of grades missing",
+        ],
+        "Items, from least to most severe (count)": _aligned({i: _item(panel, i) for i in panel.items}),
+        "Other columns": _aligned({name: _covariate(panel, name) for name in covariates}),
+        "Notes on reading": list(panel.notes),
+        "Worth a look": doubts or ["Nothing looks wrong."],
+    }
+    return "\n\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
+
+
+def _aligned(lines: dict[str, str]) -> list[str]:
+    width = min(max(map(len, lines), default=0), 30)
+    return [f"{name:<{width}}  {text}" for name, text in lines.items()]
+
+
+def _item(panel: Panel, item: str) -> str:
+    counts = category_counts(panel, item)
+    text = " < ".join(f"{label} ({n})" for label, n in zip(panel.categories[item], counts, strict=True))
+    absent = len(panel.codes) - counts.sum()
+    return f"{text}; {absent} missing" if absent else text
+
+
+def _covariate(panel: Panel, name: str) -> str:
+    column = panel.frame[name]
+    present = column.dropna()
+    if present.empty:
+        return "empty"
+    if column.dtype.kind in "if":
+        kind = f"number, {present.min():g} to {present.max():g}"
+    else:
+        levels = present.drop_duplicates().sort_values()
+        kind = f"text, {len(levels)} values: {some(levels, 5)}"
+    varies = (present.groupby(panel.row_subject[present.index]).nunique() > 1).any()
+    absent = (panel.source_rows >= 0).sum() - len(present)
+    return f"{kind}; {'varies in time' if varies else 'fixed'}" + (
+        f"; {absent} missing" if absent > 0 else ""
+    )
+
+
+def _design_doubts(panel: Panel) -> Iterator[str]:
+    if panel.n_subjects == 1:
+        yield "There is one subject, so nothing can be learnt about differences between subjects."
+    if panel.lengths.max() == 1:
+        yield "There is one occasion, so nothing can be learnt about transitions."
+    graded = (panel.codes != MISSING).any(axis=1)
+    if (ungraded := np.bincount(panel.row_subject, graded) == 0).any():
+        yield f"{ungraded.sum()} subjects have no grade at all: {some(panel.subjects[ungraded])}."
+    if (empty := np.bincount(panel.row_occasion, graded) == 0).any():
+        yield f"Nobody has a grade at {panel.time} {some(panel.times[empty])}."
+    if (early := panel.lengths < panel.lengths.max()).any():
+        yield (
+            f"{early.sum()} subjects end before {panel.time} {panel.times[-1]}. The model takes leaving to be "
+            "unrelated to the grades that it hides."
+        )
+
+
+def _item_doubts(panel: Panel) -> Iterator[str]:
+    first_with: dict[int, str] = {}
+    for codes, (item, labels) in zip(panel.codes.T, panel.categories.items(), strict=True):
+        counts = category_counts(panel, item)
+        rare = [label for label, n in zip(labels, counts, strict=True) if n < _RARE * counts.sum()]
+        if rare and len(labels) > 2:
+            yield f"Item {item!r}: under {_RARE:.0%} of grades are {some(rare)}. Consider merging grades."
+        if counts.sum() < len(codes) / 2:
+            yield f"Item {item!r} is missing in {1 - counts.sum() / len(codes):.0%} of rows."
+        twin = first_with.setdefault(hash(codes.tobytes()), item)
+        if twin != item and len(labels) > 1:
+            yield f"Items {twin!r} and {item!r} agree in every row. Keep one."
+
+
+def _covariate_doubts(panel: Panel, name: str) -> Iterator[str]:
+    column = panel.frame[name]
+    if column.dtype.kind in "if":
+        if (infinite := np.isinf(column.to_numpy())).any():
+            yield f"Column {name!r} is infinite in row {some(panel.source_rows[infinite])}."
+        values = np.unique(column[np.isfinite(column)])
+        for code in (-999, -99, -9, 99, 999, 9999) if len(values) > 2 else ():
+            others = values[values != code]
+            apart = others[0] >= 0 if code < 0 else code > 2 * others[-1]
+            if apart and len(others) < len(values):
+                yield f"Column {name!r} has {code}, far from its other values. Is it a code for missing?"
+    elif not isinstance(column.dtype, pd.CategoricalDtype):
+        positions, texts = cells.distinct(column)
+        is_number = ~np.isnan(cells.numbers(texts, ".")[0])[positions]
+        stray = ~is_number & column.notna().to_numpy()
+        if stray.any() and is_number.sum() > stray.sum():
+            yield (
+                f"Column {name!r} is mostly numbers, but row {panel.source_rows[stray][0]} has "
+                f"{shorten(column[stray].iloc[0])}, so it is text."
+            )

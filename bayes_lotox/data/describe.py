@@ -1,0 +1,32 @@
+"""Counts of grades: the first table of a report."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_lotox.data.panel import MISSING, Panel
+
+
+def grade_table(panel: Panel) -> pd.DataFrame:
+    """Subjects in each category at each time: item, category, the time column, count and percent.
+
+    Percentages are of the subjects with a grade for that item at that time, and missing if there are none.
+    """
+    times, occasion = panel.times, panel.row_occasion
+    time = f"{panel.time}_time" if panel.time in ("item", "category", "count", "percent") else panel.time
+    parts = []
+    for codes, (item, labels) in zip(panel.codes.T, panel.categories.items(), strict=True):
+        seen = codes != MISSING
+        cell = codes[seen].astype(np.int64) * len(times) + occasion[seen]
+        counts = np.bincount(cell, minlength=len(labels) * len(times)).reshape(len(labels), -1)
+        totals = counts.sum(axis=0)
+        part = {
+            "item": item,
+            "category": np.repeat(labels, len(times)),
+            time: np.tile(times, len(labels)),
+            "count": counts.ravel(),
+            "percent": (100 * counts / np.where(totals > 0, totals, np.nan)).ravel(),
+        }
+        parts.append(pd.DataFrame(part))
+    return pd.concat(parts, ignore_index=True)
