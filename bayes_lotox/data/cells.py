@@ -24,6 +24,7 @@ NO_VALUE_WORDS = MISSING_WORDS | frozenset(
     {"-", "--", "–", "—", "?", "unk", "unknown", "nk", "not known", "ne", "not evaluated", "not evaluable"}
     | {"not assessed", "not available", "not applicable", "not recorded", "not reported"}
 )
+NO_DATE_WORDS = NO_VALUE_WORDS | {"ongoing", "continuing", "unresolved", "not resolved"}
 
 _EXPONENT = r"([eE][+-]?[0-9]{1,3})?"
 _GROUPED = r"[1-9][0-9]{0,2}([%s '’][0-9]{3})+"
@@ -81,6 +82,14 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
 def among(texts: pa.Array, words: Iterable[str]) -> np.ndarray:
     """Which texts are one of these lower-case words."""
     return mask(pc.is_in(pc.utf8_lower(texts), pa.array(list(words), pa.string())))
+
+
+def blank(column: pd.Series) -> np.ndarray:
+    """Which cells hold no value."""
+    if column.dtype.kind in "biuf":
+        return column.isna().to_numpy()
+    positions, texts = distinct(column)
+    return among(texts, NO_VALUE_WORDS)[positions]
 
 
 def mask(flags: pa.Array) -> np.ndarray:

@@ -112,7 +112,7 @@ def _steps(panel: Panel, rules: CohortRules) -> Iterator[_Step]:
 def _days(panel: Panel, start: str, end: str, order: str | None) -> np.ndarray:
     table = panel_table(panel)
     names = [table.find(name, "the dates of treatment") for name in (start, end)]
-    order = order or evident_date_order([table, table], names)
+    order = order or evident_date_order(table.columns.values())
     starts, ends = (pd.Series(read_dates(table, name, order)).groupby(panel.row_subject) for name in names)
     days = (ends.max() - starts.min()).dt.days.to_numpy(float)
     if (backwards := days < 0).any():

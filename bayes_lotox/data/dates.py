@@ -5,8 +5,11 @@ from __future__ import annotations
 import calendar
 import datetime as dt
 import re
+from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
 
 from bayes_lotox.data import cells
 from bayes_lotox.data.options import option
@@ -43,7 +46,7 @@ def read_date_spans(table: Table, name: str, order: str | None) -> tuple[np.ndar
     positions, found = cells.distinct(table.columns[name])
     texts = found.to_pylist()
     used = np.bincount(positions, minlength=len(texts)) > 0
-    present = np.flatnonzero(used & ~cells.among(found, cells.NO_VALUE_WORDS))
+    present = np.flatnonzero(used & ~cells.among(found, cells.NO_DATE_WORDS))
     readings = {
         way: [_span(texts[i], way) for i in present] for way in ([order] if order else ["dmy", "mdy"])
     }
@@ -70,13 +73,22 @@ def read_date_spans(table: Table, name: str, order: str | None) -> tuple[np.ndar
     return spans[positions, 0], spans[positions, 1]
 
 
-def evident_date_order(tables: list[Table], names: list[str]) -> str | None:
+def as_days(dates: np.ndarray) -> np.ndarray:
+    """Days since 1970 as floats, NaN for no date."""
+    return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))
+
+
+def evident_date_order(columns: Iterable[pd.Series]) -> str | None:
     """The order that some date in these columns proves, if none proves the other."""
     proven = set()
-    for table, name in zip(tables, names, strict=True):
-        for text in cells.distinct(table.columns[name])[1].to_pylist():
-            possible = [way for way in ("dmy", "mdy") if _span(text, way)]
-            proven.update(possible if len(possible) == 1 else [])
+    for column in columns:
+        if column.dtype.kind in "OU":
+            texts = cells.distinct(column)[1]
+            for text in texts.filter(
+                pc.match_substring_regex(texts, r"^\d\d?[./-]\d\d?[./-]\d\d")
+            ).to_pylist():
+                possible = [way for way in ("dmy", "mdy") if _span(text, way)]
+                proven.update(possible if len(possible) == 1 else [])
     return proven.pop() if len(proven) == 1 else None
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayes_lotox.data import cells
 from bayes_lotox.data.covariates import number_column
-from bayes_lotox.data.dates import looks_like_date, read_dates
+from bayes_lotox.data.dates import as_days, looks_like_date, read_dates
 from bayes_lotox.data.dose import panel_table
 from bayes_lotox.data.items import grade_key, grade_of
 from bayes_lotox.data.limits import MAX_EXPRESSION_LENGTH
@@ -183,7 +183,7 @@ class _Evaluator:
         if re.fullmatch(r"\d{4}-\d\d-\d\d", text) and looks_like_date(text):
             days = read_dates(panel_table(self.panel), name, self.date_order)
             day = float(np.datetime64(text, "D").astype(np.int64))
-            return np.where(np.isnat(days), np.nan, days.astype(np.int64)), self._constant(day)
+            return as_days(days), self._constant(day)
         if not isinstance(op, ast.Eq | ast.NotEq):
             raise LotoxError(f"{name} and {text!r} have no order. Use == or !=; write dates as '2024-01-31'.")
         positions, texts = cells.distinct(self.panel.frame[name])

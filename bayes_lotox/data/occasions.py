@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_lotox.data import cells
-from bayes_lotox.data.dates import looks_like_date, read_dates
+from bayes_lotox.data.dates import as_days, looks_like_date, read_dates
 from bayes_lotox.data.limits import MAX_OCCASIONS
 from bayes_lotox.data.options import ReadOptions, option
 from bayes_lotox.data.table import Table, fold, shorten, some
@@ -60,8 +60,7 @@ def read_times(table: Table, name: str, options: ReadOptions) -> Times:
         return Times(values[positions], bool(words) and words.keys() <= _COUNTING_WORDS)
     if looks_like_date(texts[unread[0]]):
         if options.number_visits:
-            days = read_dates(table, name, options.date_order)
-            return Times(np.where(np.isnat(days), np.nan, days.astype(np.int64)))
+            return Times(as_days(read_dates(table, name, options.date_order)))
         problem = f"is a date, not an occasion. Pass {option('number_visits', True)} to number the visits"
     elif isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         values[: len(column.cat.categories)] = np.arange(len(column.cat.categories)) + 1

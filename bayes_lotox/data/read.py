@@ -226,13 +226,6 @@ def _covariates(
     return columns
 
 
-def _blank(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind in "biuf":
-        return column.isna().to_numpy()
-    positions, texts = cells.distinct(column)
-    return cells.among(texts, cells.NO_VALUE_WORDS)[positions]
-
-
 def _without_stray_rows(table: Table, used: list[str]) -> Table:
     """Without footers, repeated headers and other rows that have neither an occasion nor a grade."""
     subject, time, *items = used
@@ -244,7 +237,7 @@ def _without_stray_rows(table: Table, used: list[str]) -> Table:
     if timeless.any():
         rows = np.flatnonzero(timeless)
         part = table.take(rows)
-        blank = {name: _blank(column) for name, column in part.columns.items()}
+        blank = {name: cells.blank(column) for name, column in part.columns.items()}
         ungraded = np.all([blank[item] for item in items], axis=0)
         described = np.sum([~flags for flags in blank.values()], axis=0) > 1
         ids = cells.distinct(table.columns[subject])[0]

@@ -51,8 +51,7 @@ def to_long(table: Table, subject: str, time: str, items: Sequence[str]) -> Tabl
     # A wide table has cells for occasions after a subject left; a long one has no rows there.
     filled = np.zeros(len(rows), bool)
     for stem in varying:
-        positions, texts = cells.distinct(long[stem])
-        filled |= ~cells.among(texts, cells.NO_VALUE_WORDS)[positions]
+        filled |= ~cells.blank(long[stem])
     followed = np.logical_or.accumulate(filled.reshape(len(times), count)[::-1])[::-1]
     followed[0] = True
     table.notes.append(f"Read as wide: {some(varying, 20)} at {time} {some(times)}.")
