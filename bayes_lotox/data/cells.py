@@ -23,6 +23,7 @@ MISSING_WORDS = frozenset(
 NO_VALUE_WORDS = MISSING_WORDS | frozenset(
     {"-", "--", "–", "—", "?", "unk", "unknown", "nk", "not known", "ne", "not evaluated", "not evaluable"}
     | {"not assessed", "not available", "not applicable", "not recorded", "not reported"}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 )
 NO_DATE_WORDS = NO_VALUE_WORDS | {"ongoing", "continuing", "unresolved", "not resolved"}
 
@@ -57,6 +58,21 @@ def is_text(column: pd.Series) -> bool:
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
     """Each cell's position among the column's values, and those values as tidy text ("" if empty)."""
+    positions, found = _encode(column)
+    untidy = pc.match_substring_regex(found, r"^ | $|  |[^ -~]")
+    if untidy.true_count:
+        tidied = [tidy(text) for text in found.filter(untidy).to_pylist()]
+        found = pc.replace_with_mask(found, untidy, pa.array(tidied, pa.string()))
+    if positions.min(initial=0) < 0:
+        positions = np.where(positions < 0, len(found), positions)
+        found = pa.concat_arrays([found, pa.array([""])])
+    return positions, found
+
+
+def _encode(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
+    if is_text(column):
+        encoded = pa.chunked_array(pa.array(column.array)).dictionary_encode().combine_chunks()
+        return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.cast(pa.string())
     if isinstance(column.dtype, pd.CategoricalDtype):
         positions, values = column.cat.codes.to_numpy(), column.cat.categories
     else:
@@ -64,19 +80,8 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
             positions, values = pd.factorize(column)
         except (TypeError, pa.ArrowException):  # cells that hold lists
             positions, values = pd.factorize(column.map(cell_text))
-    if is_text(values):
-        found = pa.chunked_array(pa.array(values.array)).combine_chunks().cast(pa.string())
-    else:
-        found = pa.array([cell_text(value).encode(errors="replace") for value in values], pa.string())
-    untidy = pc.match_substring_regex(found, r"^ | $|  |[^ -~]")
-    if untidy.true_count:
-        tidied = [tidy(text) for text in found.filter(untidy).to_pylist()]
-        found = pc.replace_with_mask(found, untidy, pa.array(tidied, pa.string()))
-    positions = positions.astype(np.int32)
-    if (empty := positions < 0).any():
-        positions[empty] = len(found)
-        found = pa.concat_arrays([found, pa.array([""])])
-    return positions, found
+    texts = [cell_text(value).encode(errors="replace") for value in values]
+    return positions.astype(np.int32), pa.array(texts, pa.string())
 
 
 def among(texts: pa.Array, words: Iterable[str]) -> np.ndarray:
@@ -92,7 +97,7 @@ def blank(column: pd.Series) -> np.ndarray:
     return among(texts, NO_VALUE_WORDS)[positions]
 
 
-def mask(flags: pa.Array) -> np.ndarray:
+def mask(flags: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return flags.to_numpy(zero_copy_only=False)
 
 

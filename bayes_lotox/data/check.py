@@ -10,9 +10,10 @@ import pandas as pd
 from bayes_lotox.data import cells
 from bayes_lotox.data.grades import category_counts
 from bayes_lotox.data.panel import MISSING, Panel
-from bayes_lotox.data.table import shorten, some
+from bayes_lotox.data.table import loose, shorten, some
 
 _RARE = 0.05
+_FACTOR_LEVELS = 100
 
 
 def check_panel(panel: Panel) -> str:
@@ -39,7 +40,7 @@ def check_panel(panel: Panel) -> str:
 
 
 def _aligned(lines: dict[str, str]) -> list[str]:
-    width = min(max(map(len, lines), default=0), 30)
+    width = max(map(len, lines), default=0)
     return [f"{name:<{width}}  {text}" for name, text in lines.items()]
 
 
@@ -59,7 +60,7 @@ def _covariate(panel: Panel, name: str) -> str:
         kind = f"number, {present.min():g} to {present.max():g}"
     else:
         levels = present.drop_duplicates().sort_values()
-        kind = f"text, {len(levels)} values: {some(levels, 5)}"
+        kind = f"text, {len(levels)} distinct: {some(levels, 5)}"
     varies = (present.groupby(panel.row_subject[present.index]).nunique() > 1).any()
     absent = (panel.source_rows >= 0).sum() - len(present)
     return f"{kind}; {'varies in time' if varies else 'fixed'}" + (
@@ -79,8 +80,8 @@ def _design_doubts(panel: Panel) -> Iterator[str]:
         yield f"Nobody has a grade at {panel.time} {some(panel.times[empty])}."
     if (early := panel.lengths < panel.lengths.max()).any():
         yield (
-            f"{early.sum()} subjects end before {panel.time} {panel.times[-1]}. The model takes leaving to be "
-            "unrelated to the grades that it hides."
+            f"{early.sum()} subjects end before {panel.time} {panel.times[-1]}. The model takes leaving "
+            "to be unrelated to the grades that it hides."
         )
 
 
@@ -118,3 +119,8 @@ def _covariate_doubts(panel: Panel, name: str) -> Iterator[str]:
                 f"Column {name!r} is mostly numbers, but row {panel.source_rows[stray][0]} has "
                 f"{shorten(column[stray].iloc[0])}, so it is text."
             )
+        elif len(texts) <= _FACTOR_LEVELS and not is_number.any():
+            first_as: dict[str, str] = {}
+            for text in filter(None, texts.to_pylist()):
+                if (other := first_as.setdefault(loose(text), text)) != text:
+                    yield f"Column {name!r} has both {other!r} and {text!r}. Are they one level?"

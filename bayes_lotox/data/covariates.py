@@ -14,7 +14,7 @@ from bayes_lotox.data import cells
 from bayes_lotox.data.options import option
 from bayes_lotox.data.table import Table, fold, shorten, some
 
-Column = np.ndarray | pd.api.extensions.ExtensionArray
+type Column = np.ndarray | pd.api.extensions.ExtensionArray
 
 
 def read_covariate(

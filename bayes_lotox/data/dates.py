@@ -25,6 +25,11 @@ _UNKNOWN = {"un", "unk", "uk", "nk", "xx", "xxx", "00"}
 _CLOCK = re.compile(r"(t\d\d|[t :]\d\d?:\d\d)(:\d\d){0,2}(\.\d+)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 
+SERIAL_NUMBER = (
+    "looks like a date saved as a count of days, which Excel, SAS and R start in different years. "
+    "Give the column a date format and export it again."
+)
+
 Span = tuple[dt.date, dt.date]  # the first and last day that a date can be
 
 
@@ -53,12 +58,10 @@ def read_date_spans(table: Table, name: str, order: str | None) -> tuple[np.ndar
     best = min(readings.values(), key=lambda spans: spans.count(None))
     if None in best:
         wrong = present[best.index(None)]
-        raise table.error(
-            name,
-            positions == wrong,
-            f"{shorten(texts[wrong])} is not a date like the others. Write it as 2024-01-31, or check "
-            f"{option('date_order')}.",
-        )
+        problem = f"is not a date like the others. Write it as 2024-01-31, or check {option('date_order')}."
+        if re.fullmatch(r"\d{5}(\.\d+)?", texts[wrong]):
+            problem = SERIAL_NUMBER
+        raise table.error(name, positions == wrong, f"{shorten(texts[wrong])} {problem}")
     for other in readings.values():
         if None not in other and other != best:
             wrong = next(i for i, a, b in zip(present, best, other, strict=True) if a != b)

@@ -41,6 +41,8 @@ class _Dialect:
 
 def read_delimited(content: bytes, source: str, options: FileOptions, expected: Sequence[str]) -> Table:
     content, notes = _as_utf8(content, source, options.encoding)
+    if b"\x00" in content and content.count(0) < len(content) / 10:
+        content = re.sub(rb"(?<=[ -~])\x00{1,100}(?=[,;\t|\"\r\n])", b"", content)  # a padded cell
     if b"\x00" in content:
         raise LotoxError(
             f"{source} is not a text file, nor a format that can be read (Excel, Parquet, SAS, SPSS, Stata, "
@@ -61,7 +63,7 @@ def read_delimited(content: bytes, source: str, options: FileOptions, expected: 
     table = sheets.text_table(dialect.header, columns, first_row, source)
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
     decimal = table.decimal or ("," if dialect.separator == ";" and b"." not in content else None)
-    return replace(table, decimal=decimal, notes=notes)
+    return replace(table, decimal=decimal, notes=notes + table.notes)
 
 
 def _as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, list[str]]:
@@ -69,7 +71,7 @@ def _as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, 
     head = content[:2000]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    notes = []
+    notes: list[str] = []
     if encoding is not None or not content.isascii():
         try:
             text = content.decode(encoding or "utf-8")
@@ -90,6 +92,15 @@ def _as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, 
 
 def _from_code_page(content: bytes, source: str) -> tuple[bytes, list[str]]:
     encoding = "cp1252"
+    mixed = content.decode(errors="surrogateescape")
+    stray = len(re.findall("[\udc80-\udcff]", mixed))
+    if len(re.findall("[\x80-\ud7ff]", mixed)) >= 3 * stray:  # UTF-8, with a few letters pasted in
+        mended = re.sub(
+            "[\udc80-\udcff]",
+            lambda match: bytes([ord(match[0]) - 0xDC00]).decode(encoding, "replace"),
+            mixed,
+        )
+        return mended.encode(), [f"{source} is UTF-8 but for {stray} bytes, which were read as {encoding}."]
     # A detector mistakes Western text with few accents, so it is asked only about other scripts.
     if re.search(rb"[\x80-\xff]{4}", content):
         import charset_normalizer
@@ -100,8 +111,8 @@ def _from_code_page(content: bytes, source: str) -> tuple[bytes, list[str]]:
     text = content.decode(encoding, errors="replace")
     position = next((match.start() for match in re.finditer(r"[^\x00-\x7f]", text)), 0)
     example = shorten(" ".join(text[max(position - 10, 0) : position + 10].split()))
-    note = f"{source} is not UTF-8 and was read as {encoding}. If {example} looks wrong, set {option('encoding')}."
-    return text.encode(errors="replace"), [note]
+    note = f"{source} is not UTF-8 and was read as {encoding}."
+    return text.encode(errors="replace"), [f"{note} If {example} looks wrong, set {option('encoding')}."]
 
 
 def _separators(sample: str, options: FileOptions) -> str:
@@ -140,7 +151,7 @@ def _dialect(sample: str, separator: str, options: FileOptions, expected: Sequen
 
 def _read_regular(content: bytes, dialect: _Dialect) -> list[pa.ChunkedArray] | None:
     """The quick way, for a file whose rows are as long as its header and whose quotes are in order."""
-    quotes = content.count(b'"', dialect.header_end)
+    quotes = content.count(b'"', dialect.header_end) if b'"' in content else 0
     if quotes and (quotes % 2 or dialect.separator.encode() + b' "' in content):
         return None
     names = [str(i) for i in range(len(dialect.header))]
@@ -156,7 +167,7 @@ def _read_regular(content: bytes, dialect: _Dialect) -> list[pa.ChunkedArray] | 
     except pa.ArrowInvalid:
         return None
     # Line breaks within cells may come from stray quotes that have swallowed rows.
-    lines = max(content.count(mark, dialect.header_end) for mark in (b"\n", b"\r"))
+    lines = max(content.count(mark, dialect.header_end) for mark in (b"\n", b"\r")) if quotes else 0
     return columns if len(columns[0]) >= lines and dialect.separator != " " else None
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_lotox.data import limits
 from bayes_lotox.data.covariates import narrowed, read_covariate
+from bayes_lotox.data.dates import SERIAL_NUMBER
 from bayes_lotox.data.files import Source, load_table
 from bayes_lotox.data.grades import compact
 from bayes_lotox.data.items import death_label, item_notes
@@ -36,6 +37,7 @@ _TERM = ("AEDECOD", "AETERM", "term", "event", "adverse_event", "toxicity")
 _START = ("ASTDT", "AESTDTC", "start", "start_date", "onset", "onset_date", "start_day", "ASTDY", "AESTDY")
 _END = ("AENDT", "AEENDTC", "end", "end_date", "stop", "stop_date", "end_day", "AENDY", "AEENDY")
 _OWN_COLUMNS = (TIME, "cycle_start", "days_at_risk")
+_LONGEST_STUDY_DAYS = 10_000
 _DAY_RANGE = 2**23  # subject × this + day sorts by subject, then by day
 
 
@@ -72,6 +74,9 @@ def panel_from_events(events: Source, options: EventOptions | None = None, **key
     rows, labels, named = _read_events(listing, roster, options, calendar, notes)
     treatment = read_treatment(roster, cycles, options, calendar, notes)
     if calendar.counts_days and calendar.dated:
+        if (serial := (rows["start"] > _LONGEST_STUDY_DAYS).to_numpy()).any():
+            name = column_for(listing, "start", options.start, _START)
+            raise listing.error(name, serial, f"{rows['start'][serial].iloc[0]:.0f} {SERIAL_NUMBER}")
         before_day_one = treatment.first[rows["subject"]] - 1
         for name in ("start", "latest_start", "end"):
             rows[name] += before_day_one + (rows[name] < 0)  # study days have no day 0
@@ -228,8 +233,8 @@ def _choose_items(rows: pd.DataFrame, named: list[str], options: EventOptions, s
         raise LotoxError(f"No event of {source} can be used: {reasons}. Check the ids, dates and groups.")
     if len(items) > limits.MAX_ITEMS:
         raise LotoxError(
-            f"{source} gives {len(items):,} items; the limit is {limits.MAX_ITEMS:,}. Use {option('group_by')}, "
-            f"{option('groups')} or {option('max_items')}."
+            f"{source} gives {len(items):,} items; the limit is {limits.MAX_ITEMS:,}. Use "
+            f"{option('group_by')}, {option('groups')} or {option('max_items')}."
         )
     return items
 

@@ -24,7 +24,7 @@ from bayes_lotox.data.table import Table, matching, some
 from bayes_lotox.data.workbooks import read_workbook
 from bayes_lotox.errors import LotoxError
 
-Source = str | os.PathLike[str] | pd.DataFrame
+type Source = str | os.PathLike[str] | pd.DataFrame
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 _ZIP = b"PK\x03\x04"
@@ -96,9 +96,10 @@ def _from_file(path: Path, options: FileOptions, expected: Sequence[str]) -> Tab
         path = Path(os.path.expanduser(path))
         if path.is_dir():
             raise LotoxError(f"{source} is a folder. Name a file in it: {some(sorted(os.listdir(path)))}.")
-        _check_size(path.stat().st_size, source)
-        with path.open("rb") as stream:
-            content, name = _unpack(_read_within_limit(stream, source), path.name, source)
+        _check_size(size := path.stat().st_size, source)
+        with path.open("rb") as stream:  # a pipe has no size to go by
+            content = stream.read() if size else _read_within_limit(stream, source)
+        content, name = _unpack(content, path.name, source)
     except LotoxError:
         raise
     except FileNotFoundError:

@@ -80,7 +80,7 @@ def _r_dates(values: Any, unit: str, zone: str = "") -> pd.DatetimeIndex:
 
 
 def _r_labelled(values: Any, about: Mapping[str, Any]) -> Any:
-    codes = about.get("labels")
+    codes: Any = about.get("labels")
     if not hasattr(codes, "coords"):
         return values
     labels = dict(zip(codes.to_numpy().tolist(), codes.coords[codes.dims[0]].to_numpy(), strict=True))

@@ -154,7 +154,8 @@ def _evident(table: Table, name: str, found: Spellings) -> dict[str, list[str]]:
     unclear = [key for key in words if key not in grades or (numeric and grades[key] > 0)]
     if {"yes", "present"} & set(words):
         unclear += [key for key in words if SEVERITY.get(key, 0) > 0]
-    if unclear and len(keys) > 1:
+    # One unknown word beside empty cells may be a tick, and "+" goes with "-".
+    if unclear and (len(keys) > 1 or (found.positions == MISSING).any()):
         raise _unknown_order(table, name, found, unclear)
     if unclear:
         return {found.labels[keys[0]]: keys}

@@ -15,7 +15,7 @@ from bayes_lotox.data.options import ReadOptions, option
 from bayes_lotox.data.table import Table, fold, shorten, some
 from bayes_lotox.errors import LotoxError
 
-_LABELLED = re.compile(r"([^\W\d_]{1,20})[ _.#:-]{0,3}([0-9]{1,9})(?:_arm_[0-9]+)?")
+_LABELLED = re.compile(r"([^\W\d_]{1,20})[ _.#:-]{0,3}([0-9]{1,9})(?:_arm_[0-9]+|[ _,]{0,2}d(?:ay ?)?1)?")
 _COUNTING_WORDS = {"c", "cy", "cyc", "cycle", "course", "v", "visit", "wave", "occasion"}
 _DAYS_BETWEEN_VISITS = 6  # a usual gap this long is not a few missed visits
 _MANY_SUBJECTS = 10  # enough for a time that nobody has to be no accident

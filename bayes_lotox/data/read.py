@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,13 @@ import pandas as pd
 from bayes_lotox.data import cells
 from bayes_lotox.data.covariates import narrowed, read_covariate
 from bayes_lotox.data.files import Source, load_table
-from bayes_lotox.data.items import Spellings, item_notes, order_grades, read_spellings
-from bayes_lotox.data.limits import MAX_CELLS, MAX_ITEMS, MAX_ROWS
-from bayes_lotox.data.occasions import Times, place_on_grid, read_times
+from bayes_lotox.data.items import item_notes, order_grades, read_spellings
+from bayes_lotox.data.layout import lay_out, without_stray_rows
+from bayes_lotox.data.limits import MAX_ITEMS
 from bayes_lotox.data.options import FileOptions, ReadOptions, Value, checked, option
 from bayes_lotox.data.panel import MISSING, Panel
 from bayes_lotox.data.recipe import codes_like, derive_like, options_like, recipe_of
-from bayes_lotox.data.subjects import join_spellings, read_subjects
-from bayes_lotox.data.table import Table, matching, some
+from bayes_lotox.data.table import Table, matching
 from bayes_lotox.data.wide import to_long
 from bayes_lotox.errors import LotoxError, suggestion
 
@@ -134,17 +133,6 @@ def _for_column(labels: Any, name: str) -> list[str]:
     return labels or []
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """Where the rows of a table go in a panel."""
-
-    take: np.ndarray  # (panel rows,): the row of the table, or -1 for a skipped occasion
-    offsets: np.ndarray
-    ids: pd.Index
-    origin: int
-    step: int
-
-
 def _read(
     data: Source | Table,
     subject: str,
@@ -164,7 +152,7 @@ def _read(
     if like is None and isinstance(options.missing, dict):
         for name in options.missing:
             table.find(name, option("missing"))
-    table = _without_stray_rows(table, used)
+    table = without_stray_rows(table, used)
 
     codes = np.empty((len(table.rows) + 1, len(items)), np.int8)
     codes[-1] = MISSING  # the row that skipped occasions take
@@ -172,7 +160,7 @@ def _read(
     for j, (item, name) in enumerate(zip(items, used[2:], strict=True)):
         levels = _for_column(options.levels, item)
         keep = levels if like is None else [*levels, *like.categories[item]]
-        found: Spellings = read_spellings(table, name, _for_column(options.missing, item), keep)
+        found = read_spellings(table, name, _for_column(options.missing, item), keep)
         if like is None:
             codes[:-1, j], categories[item] = order_grades(table, name, found, levels)
             table.notes += item_notes(item, codes[:-1, j], categories[item])
@@ -183,7 +171,7 @@ def _read(
             )
         del table.columns[name]
 
-    layout = _lay_out(table, used[0], used[1], options, like, len(items))
+    layout = lay_out(table, used[0], used[1], options, like, len(items))
     del table.columns[used[0]], table.columns[used[1]]
     lengths = np.diff(layout.offsets)
     times = np.arange(layout.offsets[-1]) - np.repeat(layout.offsets[:-1], lengths)
@@ -224,77 +212,3 @@ def _covariates(
         as_float = final in known and known[final].dtype.kind == "f"
         columns[f"{final}_2" if final in taken else final] = values if as_float else narrowed(values)
     return columns
-
-
-def _without_stray_rows(table: Table, used: list[str]) -> Table:
-    """Without footers, repeated headers and other rows that have neither an occasion nor a grade."""
-    subject, time, *items = used
-    column = table.columns[time]
-    positions, texts = cells.distinct(column)
-    header = cells.among(texts, [time.lower()])[positions]
-    timeless = cells.among(texts, cells.NO_VALUE_WORDS)[positions]
-    stray = header
-    if timeless.any():
-        rows = np.flatnonzero(timeless)
-        part = table.take(rows)
-        blank = {name: cells.blank(column) for name, column in part.columns.items()}
-        ungraded = np.all([blank[item] for item in items], axis=0)
-        described = np.sum([~flags for flags in blank.values()], axis=0) > 1
-        ids = cells.distinct(table.columns[subject])[0]
-        # A patient who was never treated has covariates, but no cycle and no other row.
-        untreated = described & ~blank[subject] & (np.bincount(ids)[ids[rows]] == 1)
-        stray[rows[ungraded & ~untreated]] = True
-        if (graded := ~ungraded).any():
-            raise part.error(time, graded, "the row has grades but no time. Fill it in, or remove the row.")
-    if stray.all():
-        raise LotoxError(f"{table.source} has no row with a time in column {time!r}.")
-    if not stray.any():
-        return table
-    table.notes.append(f"Rows without an occasion or grades were set aside: {some(table.rows[stray])}.")
-    return table.take(np.flatnonzero(~stray))
-
-
-def _lay_out(
-    table: Table, subject: str, time: str, options: ReadOptions, like: Panel | None, items: int
-) -> _Layout:
-    subjects, ids = read_subjects(table, subject)
-    if (nameless := subjects < 0).any():
-        raise table.error(subject, nameless, "the subject's id is missing. Fill it in, or remove the row.")
-    times = read_times(table, time, options)
-    values = times.values
-    if (timeless := np.isnan(values)).any():
-        values = np.where(
-            timeless, np.nanmin(values, initial=np.inf) if like is None else like.origin, values
-        )
-    subjects, ids = join_spellings(table, subjects, ids, values)
-    order = np.lexsort((values, subjects))
-    subjects, values = subjects[order], values[order]
-    in_order = replace(table, columns={}, rows=table.rows[order])
-    first = np.concatenate([[True], subjects[1:] != subjects[:-1]])
-    if (twice := ~first[1:] & (values[1:] == values[:-1])).any():
-        i = twice.argmax()
-        raise LotoxError(
-            f"{table.source}, rows {in_order.rows[i]} and {in_order.rows[i + 1]}: duplicate rows for "
-            f"{subject} {ids[subjects[i]]} at {time} {cells.cell_text(table.columns[time].iloc[order[i]])} "
-            f"({twice.sum()} in all). Keep one row for each subject and time, with the worst grades; "
-            "`lotox panel` does that for a listing of events."
-        )
-    known = None if like is None else (like.origin, like.step)
-    grid = place_on_grid(in_order, time, Times(values, times.counted), first, options, known)
-    del in_order, values, times
-    offsets = np.concatenate([[0], np.cumsum(grid.occasions[np.roll(first, -1)] + 1)])
-    if offsets[-1] > min(MAX_ROWS, MAX_CELLS // items):
-        raise LotoxError(
-            f"{table.source}: with its skipped occasions the panel would have {offsets[-1]:,} rows; the "
-            f"limit is {min(MAX_ROWS, MAX_CELLS // items):,}. Check column {time!r}, and see "
-            f"{option('time_step')}, {option('own_start')} and {option('number_visits')}."
-        )
-    take = np.full(offsets[-1], -1)
-    take[offsets[subjects] + grid.occasions] = order
-    if skipped := len(take) - len(order):
-        late = int((grid.occasions[first] > 0).sum())
-        start = (
-            f" {late} subjects start after {time} {grid.origin}; see {option('own_start')}." if late else ""
-        )
-        table.notes.append(f"{skipped} skipped occasions are steps with nothing observed.{start}")
-    return _Layout(take, offsets, ids, grid.origin, grid.step)

@@ -60,7 +60,6 @@ def codes_like(table: Table, name: str, found: Spellings, like: Panel, item: str
 def derive_like(panel: Panel, like: Panel) -> Panel:
     """With the derived columns of `like`, wherever their sources are present."""
     for name, sources in like.recipe.get("doses", {}).items():
-        present = all(matching(column, panel.frame.columns) for column in sources.values())
-        if present and (name not in panel.frame or name in sources.values()):
+        if all(matching(column, panel.frame.columns) for column in sources.values()):
             panel = cumulative_dose(panel, name=name, **sources)
     return replace(panel, recipe=like.recipe)

@@ -17,6 +17,7 @@ from bayes_lotox.errors import LotoxError, suggestion
 
 HEADER_SEARCH_ROWS = 100
 _DECIMAL_SAMPLE_CELLS = 20_000
+_SUMMARY_WORDS = {"total", "totals", "grandtotal", "sum", "mean", "average", "median"}
 
 
 def filled(row: Sequence[str]) -> int:
@@ -67,6 +68,8 @@ def text_table(header: Sequence[str], columns: list[pa.ChunkedArray], first_row:
     for column in columns:
         if empty.any():
             empty &= cells.mask(pc.equal(pc.utf8_trim_whitespace(column), ""))
+    totals = [i for i in np.flatnonzero(~empty)[-5:] if _is_total([column[i].as_py() for column in columns])]
+    empty[totals] = True
     if empty.any():
         kept = pa.array(~empty)
         for i, column in enumerate(columns):
@@ -75,7 +78,13 @@ def text_table(header: Sequence[str], columns: list[pa.ChunkedArray], first_row:
     sample = pa.chunked_array([chunk for column in columns for chunk in column[:head].chunks], pa.string())
     series = (pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in columns)
     table = Table.of(header, series, first_row + np.flatnonzero(~empty), source)
+    if totals:
+        table.notes.append(f"Rows of totals were set aside: {some(first_row + i for i in totals)}.")
     return replace(table, decimal=cells.decimal_mark(pc.utf8_trim_whitespace(sample.unique())))
+
+
+def _is_total(row: list[str]) -> bool:
+    return next((loose(cell).rstrip(":") for cell in row if cell.strip()), "") in _SUMMARY_WORDS
 
 
 def columns_of(rows: Sequence[Sequence[str]], width: int) -> list[pa.ChunkedArray]:

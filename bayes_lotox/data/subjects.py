@@ -11,14 +11,14 @@ from bayes_lotox.data import cells
 from bayes_lotox.data.table import Table, some
 
 
-def read_subjects(table: Table, name: str, as_text: bool = False) -> tuple[np.ndarray, pd.Index]:
+def read_subjects(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     """Each row's position among the sorted ids (-1 if it has none), and the ids."""
     column = table.columns[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Series(np.asarray(column))
     if column.dtype == object:
         column = column.infer_objects()
-    if column.dtype.kind in "iuf" and not as_text:
+    if column.dtype.kind in "iuf":
         positions, ids = pd.factorize(column, sort=True)
         values = ids.to_numpy()
         if (np.abs(values) < 2**63).all() and (values % 1 == 0).all():
@@ -28,7 +28,7 @@ def read_subjects(table: Table, name: str, as_text: bool = False) -> tuple[np.nd
     blank = cells.mask(pc.is_in(texts, pa.array(["", "NA", ".", "NaN", "#N/A"] if table.from_file else [""])))
     texts = pc.if_else(blank, None, texts)
     canonical = pc.match_substring_regex(texts, r"^(0|-?[1-9][0-9]{0,17})$")
-    if table.from_file and not as_text and not canonical.false_count:
+    if table.from_file and not canonical.false_count:
         texts = texts.cast(pa.int64())
     unique = texts.drop_null().unique().sort()
     order = pc.index_in(texts, unique).fill_null(-1).to_numpy()

@@ -12,13 +12,14 @@ import pandas as pd
 from bayes_lotox.data import limits
 from bayes_lotox.errors import LotoxError, suggestion
 
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN = _FULL_WIDTH | dict.fromkeys([0, 0x200B, 0xFEFF])
 _WORD_BREAKS = str.maketrans("", "", " _-.")
 
 
 def tidy(text: object) -> str:
     """Text without stray or invisible spaces, its accents composed."""
-    visible = str(text).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(unicodedata.normalize("NFC", visible).split())
+    return " ".join(unicodedata.normalize("NFC", str(text).translate(_PLAIN)).split())
 
 
 def fold(text: object) -> str:

@@ -44,7 +44,6 @@ def to_long(table: Table, subject: str, time: str, items: Sequence[str]) -> Tabl
     spread = {name for columns in varying.values() for name in columns.values()}
     rows = np.tile(np.arange(count), len(times))
     long = {name: column.iloc[rows] for name, column in table.columns.items() if name not in spread}
-    long[time] = pd.Series(np.repeat(times, count))
     for stem, columns in varying.items():
         names = [table.find(columns[t], "") if t in columns else None for t in times]
         long[stem] = _stack([None if name is None else table.columns[name] for name in names], count)
@@ -53,6 +52,8 @@ def to_long(table: Table, subject: str, time: str, items: Sequence[str]) -> Tabl
     for stem in varying:
         filled |= ~cells.blank(long[stem])
     followed = np.logical_or.accumulate(filled.reshape(len(times), count)[::-1])[::-1]
+    # As in a long table, a row with nothing to place in time has no time.
+    long[time] = pd.Series(np.repeat(times, count)).where(followed.ravel())
     followed[0] = True
     table.notes.append(f"Read as wide: {some(varying, 20)} at {time} {some(times)}.")
     return replace(table, columns=long, rows=table.rows[rows]).take(np.flatnonzero(followed))

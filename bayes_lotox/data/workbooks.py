@@ -75,6 +75,6 @@ def _check_extent(content: bytes, source: str) -> None:
             width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
             if height * width > limits.MAX_SHEET_CELLS:
                 raise LotoxError(
-                    f"{source}: a sheet reaches to column {letters.decode()} and row {height}, over the limit "
-                    f"of {limits.MAX_SHEET_CELLS:,} cells. Delete stray cells, or save the data as CSV."
+                    f"{source}: a sheet reaches to column {letters.decode()} and row {height}, over the "
+                    f"limit of {limits.MAX_SHEET_CELLS:,} cells. Delete stray cells, or save it as CSV."
                 )
