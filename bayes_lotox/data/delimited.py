@@ -26,6 +26,7 @@ _MARKS = {  # UTF-32's begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _SAMPLE_BYTES = 2**20
 _SLOW_BLOCK_ROWS = 50_000
 
@@ -93,13 +94,9 @@ def _as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, 
 def _from_code_page(content: bytes, source: str) -> tuple[bytes, list[str]]:
     encoding = "cp1252"
     mixed = content.decode(errors="surrogateescape")
-    stray = len(re.findall("[\udc80-\udcff]", mixed))
+    stray = len(_UNDECODED.findall(mixed))
     if len(re.findall("[\x80-\ud7ff]", mixed)) >= 3 * stray:  # UTF-8, with a few letters pasted in
-        mended = re.sub(
-            "[\udc80-\udcff]",
-            lambda match: bytes([ord(match[0]) - 0xDC00]).decode(encoding, "replace"),
-            mixed,
-        )
+        mended = _UNDECODED.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode(encoding, "replace"), mixed)
         return mended.encode(), [f"{source} is UTF-8 but for {stray} bytes, which were read as {encoding}."]
     # A detector mistakes Western text with few accents, so it is asked only about other scripts.
     if re.search(rb"[\x80-\xff]{4}", content):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from bayes_lotox.data.table import matching
 
 MISSING = -1
 
@@ -82,6 +85,14 @@ class Panel:
         return replace(
             self, frame=frame, codes=self.codes[rows], offsets=offsets, source_rows=self.source_rows[rows]
         )
+
+    def spelt_as(self, names: Iterable[str]) -> Panel:
+        """With covariates renamed to these names where they differ only in case or spacing (AGE to age)."""
+        names = list(names)
+        free = [name for name in self.frame.columns[2:] if name not in names]
+        absent = [name for name in names if name not in self.frame and name not in self.categories]
+        new = {found[0]: name for name in absent if len(found := matching(name, free)) == 1}
+        return replace(self, frame=self.frame.rename(columns=new)) if new else self
 
     def to_frame(self) -> pd.DataFrame:
         """The long table, with the items as ordered categoricals."""

@@ -39,7 +39,12 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str], header_r
     if hits and max(hits)[0] and max(hits)[1] > 1:
         return hits.index(max(hits))
     widest = max(widths, default=0)
-    return next((i for i, width in enumerate(widths) if width >= min(widest, max(2, 0.7 * widest))), 0)
+    for i, (row, width) in enumerate(zip(rows, widths, strict=True)):
+        # R and pandas leave the column of row names without a header.
+        unnamed_first = width == widest - 1 > 0 and not row[0].strip() and len(row) == widest
+        if unnamed_first or width >= min(widest, max(2, 0.7 * widest)):
+            return i
+    return 0
 
 
 def choose_table(
