@@ -1,0 +1,222 @@
+"""The data as the kernels want it: subjects side by side in lanes, repeated work found in advance.
+
+- A *block* is LANES subjects of similar length and covariates; a *step* is one occasion of one block.
+- A *pattern* is a distinct row of responses. Emissions are computed once for each.
+- A *tile* is a distinct set of LANES covariate rows. Softmaxes are computed once for each.
+- A *chunk* is a run of blocks whose tiles stay in cache together.
+
+All of it is packed in one integer and one float buffer, so compiled callers have one signature for
+every model. The parameter vector `theta` is the log response probabilities (states, categories),
+then each regression's coefficients (terms, rows, columns).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_lotox.kernels.compiling import inner
+from bayes_lotox.kernels.lanes import LANES, after, as_lanes
+
+FORBIDDEN, FREE, REFERENCE = 0, 1, 2
+_CHUNK_STEPS = 192
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A multinomial logit for each of some rows: initial (1, k), transition (k, k), exit (k, 1 + causes)."""
+
+    role: np.ndarray  # (rows, columns): FORBIDDEN, FREE or REFERENCE
+    values: np.ndarray  # (distinct, width): distinct covariate rows, the first column all ones
+    index: np.ndarray  # (data rows,): each row's place in `values`, -1 where it is not used
+    steps: int = 0  # if positive, each arrival occasion has coefficients of its own, and width is 1
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (self.steps or self.values.shape[1], self.role.shape[0], self.role.shape[1])
+
+
+@dataclass(frozen=True)
+class Sequences:
+    """A data set and a model's form, as plain arrays."""
+
+    codes: np.ndarray  # (rows, items): category from 0, -1 if missing
+    categories: tuple[int, ...]  # (items,)
+    offsets: np.ndarray  # (subjects + 1,)
+    outcome: np.ndarray  # (rows,): after this occasion 0 stayed, c left for cause c, -1 not known
+    regressions: tuple[Regression, Regression, Regression]  # initial, transition, exit (no rows if absent)
+
+    @property
+    def states(self) -> int:
+        return self.regressions[0].role.shape[1]
+
+
+@dataclass(frozen=True)
+class Packed:
+    integers: np.ndarray
+    floats: np.ndarray
+    states: int
+    subjects: int
+    rows: int
+    size: int  # of theta
+    response_size: int  # of its first part
+
+
+def row_ids(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number a table's distinct rows in order of appearance: each row's id, and each id's first row."""
+    ids, count = np.zeros(len(table), np.int64), 1
+    for column in table.T:
+        if column.dtype == np.int8:
+            codes, levels = column.astype(np.int16) + 1, int(column.max(initial=0)) + 2
+        else:
+            codes, distinct = pd.factorize(column)
+            levels = max(len(distinct), 1)
+        if count * levels >= 2**62:
+            ids, distinct = pd.factorize(ids)
+            count = len(distinct)
+        ids *= levels
+        ids += codes
+        count *= levels
+    ids = pd.factorize(ids)[0]
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(ids), prepend=-1))
+    return ids.astype(np.int32), first
+
+
+def _padded(values: np.ndarray, fill: int) -> np.ndarray:
+    missing = -len(values) % LANES
+    return np.concatenate([values, np.full((missing, *values.shape[1:]), fill, values.dtype)])
+
+
+def pack(data: Sequences) -> Packed:
+    """Arrange the data for the kernels; the sections are in the order that `unpack` reads them."""
+    lengths, starts = np.diff(data.offsets), data.offsets[:-1]
+    initial, transition, _ = data.regressions
+    order = np.lexsort((initial.index[starts], transition.index[starts + lengths - 1], -lengths))
+    lane_subject = _padded(order.astype(np.int32), 0).reshape(-1, LANES)
+    lane_length = _padded(lengths[order].astype(np.int32), 0).reshape(-1, LANES)
+    lane_row = starts.astype(np.int32)[lane_subject]
+    block_step = np.concatenate([[0], np.cumsum(lane_length[:, 0])])
+    step_block = np.repeat(np.arange(len(lane_length)), lane_length[:, 0])
+    step_time = (np.arange(block_step[-1]) - block_step[step_block]).astype(np.int32)
+    live = step_time[:, None] < lane_length[step_block]
+    step_row = lane_row[step_block] + step_time[:, None]
+    step_row = np.where(live, step_row, step_row[:, :1])  # idle lanes shadow the longest, to share tiles
+    block_chunk = np.unique(block_step[:-1] // _CHUNK_STEPS, return_inverse=True)[1]
+    chunk_block = np.searchsorted(block_chunk, np.arange(block_chunk[-1] + 2))
+
+    codes = np.vstack([np.full((1, len(data.categories)), -1, np.int8), data.codes.astype(np.int8)])
+    pattern, first = row_ids(codes)  # pattern 0 has nothing observed
+    step_pattern = np.where(live, pattern[1:][step_row], 0)
+    patterns = _padded(codes[first], -1).reshape(-1, LANES, codes.shape[1]).transpose(0, 2, 1)
+    floats = [np.bincount(pattern[1:], minlength=len(patterns) * LANES).astype(float)]
+
+    size = response_size = data.states * sum(data.categories)
+    sections: list[Any] = [
+        None,
+        np.cumsum([0, *data.categories]),
+        patterns,
+        chunk_block,
+        block_step,
+        step_pattern,
+        np.where(live, data.outcome[step_row], -1) if data.regressions[2].role.size else [],
+        lane_subject,
+        lane_length,
+        lane_row,
+    ]
+    information = 0
+    for regression in data.regressions:
+        tiles, design = _tiles(regression, step_row, step_time, block_chunk[step_block], len(chunk_block) - 1)
+        terms, rows, columns = regression.shape
+        width = regression.values.shape[1]
+        most_tiles = np.diff(tiles[0]).max()
+        design_at = sum(part.size for part in floats)
+        sizes = [rows, columns, width, terms // width, most_tiles, size, information, design_at]
+        sections += [sizes, regression.role, *tiles]
+        floats.append(design)
+        size += terms * rows * columns
+        information += (terms // width) * rows * (columns * width) ** 2
+    chunks = len(chunk_block) - 1
+    sections[0] = [data.states, len(data.categories), len(patterns), chunks, lengths.max(), size, information]
+    flat = [np.asarray(section, np.int32).ravel() for section in sections]
+    table = len(flat) + np.cumsum([0] + [len(section) for section in flat[:-1]])
+    integers = np.concatenate([table.astype(np.int32), *flat])
+    buffer = np.concatenate([part.ravel() for part in floats])
+    return Packed(integers, buffer, data.states, len(lengths), len(data.codes), size, response_size)
+
+
+def _tiles(
+    regression: Regression, step_row: np.ndarray, step_time: np.ndarray, step_chunk: np.ndarray, chunks: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    used = np.flatnonzero(regression.index[step_row[:, 0]] >= 0)
+    rows = np.maximum(regression.index[step_row[used]], 0)
+    group = step_time[used] - 1 if regression.steps else np.zeros(len(used), np.int32)
+    keys = [step_chunk[used], group] + ([rows] if len(regression.values) > 1 else [])
+    tile, first = row_ids(np.column_stack(keys).astype(np.int32))
+    chunk_tile = np.searchsorted(step_chunk[used][first], np.arange(chunks + 1))
+    step_tile = np.zeros(len(step_row), np.int32)
+    step_tile[used] = tile - chunk_tile[step_chunk[used]]
+    return [chunk_tile, step_tile, group[first]], regression.values[rows[first]].transpose(0, 2, 1)
+
+
+class Tiles(NamedTuple):
+    """One regression inside the buffers."""
+
+    rows: int
+    columns: int
+    width: int
+    groups: int  # sets of `width` terms: 1, or the number of steps
+    most_tiles: int  # in one chunk
+    coef_at: int  # in theta
+    information_at: int
+    design: Any  # lanes (tiles, width)
+    role: Any  # (rows, columns)
+    chunk_tile: Any  # (chunks + 1,)
+    step_tile: Any  # (steps,), counted from the chunk's first tile
+    tile_group: Any  # (tiles,)
+
+
+class Layout(NamedTuple):
+    """The rest of the buffers."""
+
+    states: int
+    items: int
+    pattern_blocks: int
+    chunks: int
+    longest: int
+    size: int
+    information_size: int
+    pattern_count: Any  # lanes (pattern_blocks,)
+    item_start: Any  # (items + 1,)
+    patterns: Any  # (pattern_blocks, items, LANES)
+    chunk_block: Any  # (chunks + 1,)
+    block_step: Any  # (blocks + 1,)
+    step_pattern: Any  # (steps, LANES)
+    step_outcome: Any  # (steps, LANES)
+    lane_subject: Any  # (blocks, LANES)
+    lane_length: Any
+    lane_row: Any
+
+
+@inner
+def unpack(integers: Any, floats: Any) -> Layout:
+    sizes = after(integers, integers[0])
+    return Layout(
+        np.int64(sizes[0]), np.int64(sizes[1]), np.int64(sizes[2]), np.int64(sizes[3]),
+        np.int64(sizes[4]), np.int64(sizes[5]), np.int64(sizes[6]), as_lanes(floats),
+        after(integers, integers[1]), after(integers, integers[2]), after(integers, integers[3]),
+        after(integers, integers[4]), after(integers, integers[5]), after(integers, integers[6]),
+        after(integers, integers[7]), after(integers, integers[8]), after(integers, integers[9]),
+    )  # type: ignore[arg-type]  # fmt: skip
+
+
+@inner
+def unpack_tiles(integers: Any, floats: Any, regression: int) -> Tiles:
+    table = after(integers, 10 + 5 * regression)
+    sizes = after(integers, table[0])
+    return Tiles(
+        np.int64(sizes[0]), np.int64(sizes[1]), np.int64(sizes[2]), np.int64(sizes[3]),
+        np.int64(sizes[4]), np.int64(sizes[5]), np.int64(sizes[6]), as_lanes(after(floats, sizes[7])),
+        after(integers, table[1]), after(integers, table[2]), after(integers, table[3]),
+        after(integers, table[4]),
+    )  # type: ignore[arg-type]  # fmt: skip
