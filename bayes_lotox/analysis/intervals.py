@@ -1,0 +1,91 @@
+"""From any function of the parameters to an estimate and an equal-tailed interval."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_lotox.errors import LotoxError
+from bayes_lotox.inference.fit import Fit
+
+type Quantity = Callable[[np.ndarray], np.ndarray]  # thetas (draws, size) -> (draws, n)
+
+COHORT_DRAWS = 1000  # averages over the cohort use at most this many, evenly spaced
+
+
+def tails(level: float) -> tuple[float, float]:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise LotoxError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def normal_quantile(level: float) -> float:
+    return NormalDist().inv_cdf(tails(level)[1])
+
+
+def grid(axes: dict[str, Any]) -> pd.DataFrame:
+    """All combinations, the last axis fastest: the row labels of a flattened array."""
+    return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+
+
+def state_numbers(fit: Fit) -> range:
+    return range(1, fit.states + 1)
+
+
+def with_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    table.attrs["level"] = level
+    return table
+
+
+def summarise(
+    fit: Fit,
+    quantity: Quantity,
+    labels: pd.DataFrame,
+    level: float,
+    *,
+    wald: Literal["linear", "logit"] | None = None,
+    most: int = 10**9,
+    sign: bool = False,
+) -> pd.DataFrame:
+    """Add estimate, se, lower, upper and level to the labels; with `sign`, also the share of draws above 0.
+
+    A fit of one draw gets a Wald interval on the scale `wald`, or none.
+    """
+    bounds, missing = tails(level), np.full(len(labels), np.nan)
+    se = lower = upper = positive = missing
+    if fit._has_bands:
+        values = quantity(fit._thinned(most))
+        estimate = values.mean(axis=0) if fit._estimate is None else quantity(fit._estimate[None])[0]
+        se, (lower, upper) = values.std(axis=0, ddof=1), np.quantile(values, bounds, axis=0)
+        positive = (values > 0).mean(axis=0)
+    else:
+        estimate = quantity(fit._draws)[0]
+        if wald and fit.method != "given":
+            se = fit._information.errors(quantity)[0]
+            half = normal_quantile(level) * se
+            lower, upper = estimate - half, estimate + half
+            if wald == "logit":
+                with np.errstate(all="ignore"):
+                    odds, spread = estimate / (1 - estimate), np.exp(half / (estimate * (1 - estimate)))
+                    lower, upper = 1 / (1 + spread / odds), 1 / (1 + 1 / (odds * spread))
+    table = labels.assign(estimate=estimate, se=se, lower=lower, upper=upper, level=level)
+    return with_level(table.assign(p_positive=positive) if sign else table, level)
+
+
+def spread_of(fit: Fit, quantity: Quantity, draws: int, seed: int = 0) -> np.ndarray:
+    """(draws, n): the quantity's draws, or for a fit of one draw its normal approximation."""
+    if fit._has_bands:
+        return quantity(fit._thinned(draws))
+    root = fit._information.jacobian(quantity) @ fit._information.root
+    noise = np.random.default_rng(seed).standard_normal((draws // 2, root.shape[1])) @ root.T
+    return quantity(fit._draws) + np.concatenate([noise, -noise])
+
+
+def in_blocks(quantity: Quantity, cells: int) -> Quantity:
+    """The same function, taking few draws at a time where each needs about `cells` numbers of memory."""
+    step = max(1, 2_000_000 // max(cells, 1))
+    return lambda thetas: np.concatenate(
+        [quantity(thetas[i : i + step]) for i in range(0, max(len(thetas), 1), step)]
+    )
