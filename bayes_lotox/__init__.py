@@ -1,1 +1,72 @@
-"""Latent Markov models of longitudinal toxicity grades, with posterior uncertainty."""
+"""Latent Markov models of longitudinal toxicity grades, with posterior uncertainty.
+
+The names in `__all__` are the public interface. They load on first use, so that importing is quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayes_lotox.errors import LotoxError, LotoxWarning
+from bayes_lotox.version import __version__
+
+if TYPE_CHECKING:
+    from bayes_lotox.analysis.comparison import compare
+    from bayes_lotox.analysis.latent_markov import LatentMarkov, load
+    from bayes_lotox.analysis.result import Result
+    from bayes_lotox.analysis.selection import select
+    from bayes_lotox.analysis.sensitivity import sensitivity
+    from bayes_lotox.data.check import check_panel
+    from bayes_lotox.data.cohort import CohortRules, apply_cohort
+    from bayes_lotox.data.describe import grade_table
+    from bayes_lotox.data.dose import cumulative_dose
+    from bayes_lotox.data.events import panel_from_events
+    from bayes_lotox.data.grades import merge_grades
+    from bayes_lotox.data.panel import Panel
+    from bayes_lotox.data.read import read_panel
+    from bayes_lotox.model.priors import Priors
+    from bayes_lotox.model.specification import Dropout
+    from bayes_lotox.report import figures
+    from bayes_lotox.report.page import write_report
+    from bayes_lotox.study.examples import calibrated_parameters, simulated_cohort, simulated_trial
+    from bayes_lotox.study.run import run_study
+
+_HOMES = {
+    "analysis.comparison": ["compare"],
+    "analysis.latent_markov": ["LatentMarkov", "load"],
+    "analysis.result": ["Result"],
+    "analysis.selection": ["select"],
+    "analysis.sensitivity": ["sensitivity"],
+    "data.check": ["check_panel"],
+    "data.cohort": ["CohortRules", "apply_cohort"],
+    "data.describe": ["grade_table"],
+    "data.dose": ["cumulative_dose"],
+    "data.events": ["panel_from_events"],
+    "data.grades": ["merge_grades"],
+    "data.panel": ["Panel"],
+    "data.read": ["read_panel"],
+    "model.priors": ["Priors"],
+    "model.specification": ["Dropout"],
+    "report.page": ["write_report"],
+    "study.examples": ["calibrated_parameters", "simulated_cohort", "simulated_trial"],
+    "study.run": ["run_study"],
+}
+
+__all__ = [
+    "CohortRules", "Dropout", "LatentMarkov", "LotoxError", "LotoxWarning", "Panel", "Priors", "Result",
+    "__version__", "apply_cohort", "calibrated_parameters", "check_panel", "compare", "cumulative_dose", "figures",
+    "grade_table", "load", "merge_grades", "panel_from_events", "read_panel", "run_study", "select", "sensitivity",
+    "simulated_cohort", "simulated_trial", "write_report",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "figures":
+        return importlib.import_module("bayes_lotox.report.figures")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"bayes_lotox.{home}"), name)
+    raise AttributeError(f"module 'bayes_lotox' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

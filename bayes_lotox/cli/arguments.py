@@ -1,0 +1,182 @@
+"""The command line's grammar. It imports nothing heavy, so that help is instant."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from bayes_lotox.data.options import add_event_arguments, add_file_arguments, add_read_arguments
+from bayes_lotox.errors import LotoxError
+from bayes_lotox.version import __version__
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise LotoxError(f"{message}. See `{self.prog} --help`.")
+
+
+def names(text: str) -> list[str]:
+    """Split at commas, but not at those inside a term such as bs(age, df=3)."""
+    return [part.strip() for part in re.split(r",(?![^()]*\))", text) if part.strip()]
+
+
+def state(text: str) -> int | str:
+    return int(text) if text.isdigit() else text
+
+
+def move(text: str) -> tuple[int, int]:
+    origin, arrival = text.split(":")
+    return int(origin), int(arrival)
+
+
+def _columns(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data", type=Path, metavar="DATA", help="CSV, Excel, Parquet, SAS, SPSS, Stata or R file"
+    )
+    parser.add_argument("--subject", required=True, metavar="S", help="the column of subject ids")
+    parser.add_argument("--time", required=True, metavar="T", help="the column of occasions, such as cycles")
+    parser.add_argument("--items", required=True, type=names, metavar="A,B,C", help="the columns of grades")
+
+
+def _output(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=default is None, default=default, metavar="DIR", help="the output folder"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="delete earlier results, instead of moving them aside"
+    )
+
+
+def _workers(parser: argparse.ArgumentParser, cluster: bool = True) -> None:
+    parser.add_argument("--workers", type=int, metavar="N", help="threads (default: one for each core)")
+    if cluster:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="run the tasks on this Dask scheduler")
+
+
+def _bands(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, default=0.95, help="of the bands (default 0.95)")
+    parser.add_argument(
+        "--reference", type=state, default=1, metavar="STATE", help="of the RR profiles (default 1)"
+    )
+
+
+def _fitting(parser: argparse.ArgumentParser, command: str) -> None:
+    _columns(parser)
+    add = parser.add_argument
+    if command == "select":
+        add("--states", default="1-10", metavar="1-10", help="the numbers of states to try")
+        add("--covariates", type=names, default=[], metavar="X,Y", help="columns, or terms such as log(wbc)")
+        add("--criterion", choices=["bic", "aic"], default="bic")
+    else:
+        add("--states", required=True, type=int, metavar="K", help="the number of latent states")
+        add(
+            "--initial", default="1", metavar="F", help='covariates of the first state, such as "I(age - 15)"'
+        )
+        add("--transition", default="1", metavar="F", help="covariates of the transitions")
+        add("--unrestricted", action="store_true", help="a free transition matrix for each step (M1)")
+        add(
+            "--forbid",
+            type=move,
+            action="append",
+            default=[],
+            metavar="FROM:TO",
+            help="a move that cannot happen",
+        )
+        add(
+            "--absorbing",
+            type=int,
+            action="append",
+            default=[],
+            metavar="STATE",
+            help="a state that is never left",
+        )
+    add(
+        "--missing-covariates",
+        choices=["error", "carry", "drop"],
+        default="error",
+        help="carry forward, or drop the subject",
+    )
+    add("--starts", type=int, metavar="N", help="EM starts (default 1 + 20 (K - 1))")
+    add("--seed", type=int, default=1, metavar="N", help="default 1")
+    if command == "sample":
+        add("--draws", type=int, default=1000, metavar="N", help="kept in each chain (default 1000)")
+        add("--tune", type=int, default=1000, metavar="N", help="default 1000")
+        add("--chains", type=int, default=4, metavar="N", help="default 4")
+        add(
+            "--target-accept",
+            type=float,
+            default=0.9,
+            metavar="P",
+            help="raise it against divergences (default 0.9)",
+        )
+    if command == "fit":
+        add("--bootstrap", type=int, metavar="N", help="add bands from N resamples of the subjects")
+    add("--report", action="store_true", help="also write report.html")
+    _output(parser)
+    _bands(parser)
+    _workers(parser, cluster=command != "sample")
+    add_read_arguments(parser)
+
+
+def _scoring(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "result", type=Path, metavar="DIR", help="the output folder of a fit, or its result.nc"
+    )
+    parser.add_argument(
+        "data", type=Path, metavar="NEW_DATA", help="new subjects, with the columns of the fit"
+    )
+    parser.add_argument(
+        "--missing-covariates", choices=["error", "carry", "drop"], help="default: as in the fit"
+    )
+    _output(parser)
+    _bands(parser)
+    add_file_arguments(parser)
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="lotox", description="Latent overall toxicity profiles from graded side effects.")
+    parser.add_argument("--version", action="version", version=f"bayes-lotox {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "the paper's whole analysis on a simulated trial")
+    _output(demo, "lotox-demo")
+    _workers(demo)
+    check = command("check", "say what a data file holds and what looks wrong, before any fit")
+    _columns(check)
+    add_read_arguments(check)
+    panel = command("panel", "turn a listing of adverse events into grades by cycle")
+    panel.add_argument(
+        "data", type=Path, metavar="EVENTS", help="ADAE, AE, or a table of subject, term, grade, start, end"
+    )
+    _output(panel)
+    add_event_arguments(panel)
+    _fitting(command("fit", "maximum likelihood by EM"), "fit")
+    _fitting(command("sample", "the posterior by NUTS: profiles with bands"), "sample")
+    _fitting(command("select", "choose the number of states and the covariates"), "select")
+    profile = command("profile", "score new subjects with an earlier fit")
+    _scoring(profile)
+    profile.add_argument("--filtered", action="store_true", help="use only the data up to each occasion")
+    forecast = command("forecast", "forecast new subjects' states, severe grades and drop-out")
+    _scoring(forecast)
+    forecast.add_argument("--ahead", type=int, default=1, metavar="N", help="occasions ahead (default 1)")
+    forecast.add_argument(
+        "--set", action="append", default=[], metavar="COLUMN=VALUE", help="a future covariate"
+    )
+    forecast.add_argument(
+        "--severe", action="append", default=[], metavar="ITEM=GRADE", help="an item's first severe grade"
+    )
+    for name, purpose in (
+        ("run", "run a study file"),
+        ("sensitivity", "a study's fit and its sensitivity analysis"),
+    ):
+        study = command(name, purpose)
+        study.add_argument("study", type=Path, metavar="STUDY.toml")
+        study.add_argument(
+            "--data", type=Path, metavar="PATH", help="another data file, or the folder of the study's files"
+        )
+        _output(study)
+        _workers(study)
+    return parser

@@ -1,0 +1,101 @@
+"""The pieces that the report's sections are made of: paragraphs, tables and pictures."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_lotox.report.figures.style import MUTED, figure_of, save, write
+
+_MOST_ROWS = 150
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+    marked: list[bool]
+    more: int  # rows left to the CSV file
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    svg: str  # base64
+    inches: float
+
+
+type Block = str | Table | Picture
+
+
+def number(value: Any, digits: int = 3) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        f"{value:.{digits}f}" if abs(value) < 1e7 and not 0 < abs(value) < 0.1**digits / 2 else f"{value:.1e}"
+    )
+
+
+def with_interval(
+    frame: pd.DataFrame, columns: Sequence[str] = ("estimate", "lower", "upper"), digits: int = 2
+) -> list[str]:
+    def fixed(value: float) -> str:
+        return f"{value:.{digits}f}" if abs(value) < 1e6 else f"{value:.1e}"
+
+    rows = frame[list(columns)].itertuples(index=False)
+    return [
+        fixed(value) + (f" ({fixed(low)} to {fixed(high)})" if low < high else "")
+        for value, low, high in rows
+    ]
+
+
+def table(caption: str, frame: pd.DataFrame, digits: int = 3, marked: Sequence[bool] | None = None) -> Table:
+    shown = frame.head(_MOST_ROWS)
+    rows = [[number(value, digits) for value in row] for row in shown.astype(object).itertuples(index=False)]
+    numeric = [
+        all(cell.lstrip("-")[:1].isdigit() and len(cell) < 36 for row in rows if (cell := row[j])) and j > 0
+        for j in range(shown.shape[1])
+    ]
+    marks = [False] * len(rows) if marked is None else list(marked)
+    return Table(caption, list(map(str, frame.columns)), rows, numeric, marks, len(frame) - len(shown))
+
+
+def by_state(
+    frame: pd.DataFrame,
+    row: str,
+    names: Sequence[str],
+    columns: Sequence[str] = ("estimate", "lower", "upper"),
+) -> pd.DataFrame:
+    """A tidy table whose states come last, with a column for each state."""
+    cells = pd.DataFrame(
+        pd.Series(with_interval(frame, columns)).to_numpy().reshape(-1, len(names)), columns=list(names)
+    )
+    cells.insert(0, row, frame[row].to_numpy()[:: len(names)], allow_duplicates=True)
+    return cells
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Turns axes into pictures, and keeps a copy of each in the formats asked for."""
+
+    simulated: bool
+    folder: Path
+    formats: Sequence[str]
+
+    def picture(self, name: str, drawn: Any, caption: str) -> Picture:
+        figure, svg = figure_of(drawn), io.BytesIO()
+        if self.simulated:
+            figure.text(1, 0, "Simulated data", ha="right", va="top", fontsize=8, color=MUTED, style="italic")
+        write(figure, svg, "svg")
+        figure.set_layout_engine("none")  # the layout is settled
+        for suffix in self.formats:
+            save(figure, self.folder / f"{name}.{suffix}")
+        return Picture(caption, base64.b64encode(svg.getvalue()).decode(), float(figure.get_figwidth()))

@@ -1,0 +1,130 @@
+"""Everything that one analysis found: what the output files and the report are made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bayes_lotox.analysis.forecast import Forecast
+from bayes_lotox.analysis.population import Values, default_contrasts, in_words
+from bayes_lotox.analysis.result import Result
+from bayes_lotox.analysis.risk_groups import RiskGroups
+from bayes_lotox.analysis.selection import Selection
+from bayes_lotox.analysis.sensitivity import Sensitivity
+from bayes_lotox.analysis.survival import Survival
+from bayes_lotox.data.describe import grade_table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    result: Result
+    title: str = "Latent overall toxicity"
+    description: str = ""
+    simulated: bool = False
+    level: float = 0.95
+    reference: int | str = 1
+    item_names: Mapping[str, str] = field(default_factory=dict)
+    patients: Sequence[Any] | None = None  # None shows a typical one for each state
+    initial_at: Sequence[Values] | None = None
+    contrasts: Sequence[tuple[Values, Values]] | None = None
+    notes: Sequence[str] = ()
+
+    flow: pd.DataFrame | None = None
+    events: pd.DataFrame | None = None
+    selection: Selection | None = None
+    bootstrap: Result | None = None
+    checks: pd.DataFrame | None = None
+    prior_checks: pd.DataFrame | None = None
+    comparison: pd.DataFrame | None = None
+    sensitivity: Sensitivity | None = None
+    forecast: Forecast | None = None
+    risk_groups: RiskGroups | None = None
+    survival: Survival | None = None
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n{self.result!r}"
+
+    @property
+    def pairs(self) -> Sequence[tuple[Values, Values]]:
+        return default_contrasts(self.result) if self.contrasts is None else self.contrasts
+
+    @property
+    def initial_settings(self) -> Sequence[Values]:
+        if self.initial_at is not None:
+            return self.initial_at
+        at_start = set(self.result._design.codings[0].columns)
+        return [at for pair in default_contrasts(self.result) for at in pair if set(at) <= at_start]
+
+    @cached_property
+    def basic_tables(self) -> dict[str, pd.DataFrame]:
+        """By file name: the small tables that every command writes."""
+        result, level = self.result, self.level
+        tables = {
+            "coefficients": result.coefficients(level=level),
+            "response": result.response_probabilities(level=level),
+            "transitions": result.transition_probabilities(level=level),
+            "prevalence": result.prevalence(level=level),
+        }
+        return tables | ({"selection": self.selection.table} if self.selection else {})
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By file name: those, and the tables behind the report."""
+        result, level = self.result, self.level
+        settings = self.initial_settings
+        initial = {
+            in_words(at) or "average": result.initial_probabilities(at, level=level) for at in [*settings, {}]
+        }
+        contrasts = {
+            f"{in_words(b)} against {in_words(a)}": result.contrast(a, b, level=level) for a, b in self.pairs
+        }
+        tables = {
+            "grades": grade_table(result.panel),
+            "initial": _stacked(initial, "at"),
+            "time_in_states": result.time_in_states(level=level),
+            "ever_reached": result.ever_reached(level=level),
+            "contrasts": _stacked(contrasts, "contrast"),
+            "cohort_flow": self.flow,
+            "events": self.events,
+            "checks": self.checks,
+            "prior_checks": self.prior_checks,
+            "comparison": self.comparison,
+        }
+        if result.model.dropout:
+            tables["dropout"] = result.dropout_probabilities(level=level)
+            tables["dropout_incidence"] = result.dropout_incidence(level=level)
+            tables["prevalence_treated"] = result.prevalence(among="treated", level=level)
+        if self.bootstrap:
+            tables["bootstrap_transitions"] = self.bootstrap.transition_probabilities(level=level)
+        if found := self.sensitivity:
+            tables |= {
+                "sensitivity": found.table,
+                "conclusions": found.conclusions,
+                "influence": found.influence,
+            }
+            tables["power_scaling"] = found.power_scaling if len(found.power_scaling) else None
+        if self.forecast:
+            tables |= forecast_tables(self.forecast)
+        if self.risk_groups:
+            tables |= {
+                "risk_groups": self.risk_groups.members,
+                "risk_group_profiles": self.risk_groups.profiles,
+            }
+        if self.survival:
+            tables |= {"hazard_ratios": self.survival.hazard_ratios, "survival_curves": self.survival.curves}
+        return self.basic_tables | {name: table for name, table in tables.items() if table is not None}
+
+
+def forecast_tables(forecast: Forecast) -> dict[str, pd.DataFrame]:
+    tables = {
+        "forecast": forecast.states,
+        "forecast_severe": forecast.severe,
+        "forecast_dropout": forecast.dropout,
+    }
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def _stacked(tables: dict[str, pd.DataFrame], name: str) -> pd.DataFrame | None:
+    return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True) if tables else None

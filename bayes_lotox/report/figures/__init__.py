@@ -1,0 +1,23 @@
+"""Figures. Each takes a matplotlib `ax`, or makes one, and returns it; `save` writes it for a journal."""
+
+from bayes_lotox.report.figures.assessment import checks, comparison, selection, sensitivity
+from bayes_lotox.report.figures.cohort import (
+    contrast,
+    decoded_paths,
+    dropout,
+    ever_reached,
+    initial_probabilities,
+    prevalence,
+)
+from bayes_lotox.report.figures.diagrams import flow_chart, path_diagram
+from bayes_lotox.report.figures.heatmaps import response_probabilities, transition_matrix
+from bayes_lotox.report.figures.outcomes import hazard_ratios, risk_groups, survival_curves
+from bayes_lotox.report.figures.patients import forecast, grades, p_profile, patient, rr_profile
+from bayes_lotox.report.figures.style import save
+
+__all__ = [
+    "checks", "comparison", "contrast", "decoded_paths", "dropout", "ever_reached", "flow_chart", "forecast",
+    "grades", "hazard_ratios", "initial_probabilities", "p_profile", "path_diagram", "patient", "prevalence",
+    "response_probabilities", "risk_groups", "rr_profile", "save", "selection", "sensitivity", "survival_curves",
+    "transition_matrix",
+]  # fmt: skip

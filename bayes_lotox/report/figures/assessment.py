@@ -1,0 +1,109 @@
+"""Figures that judge models: selection, predictive checks, comparison and sensitivity."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_lotox.analysis.selection import Selection
+from bayes_lotox.analysis.sensitivity import Sensitivity
+from bayes_lotox.errors import LotoxError, suggestion
+from bayes_lotox.report.figures.style import (
+    ALERT,
+    INK,
+    MUTED,
+    axes,
+    band_title,
+    label_rows,
+    legend,
+    time_axis,
+)
+
+_BLUE, _BAND = "#4477AA", "#B5CBE2"
+_MOST_ROWS = 30
+
+
+def selection(found: Selection, *, ax: Axes | None = None) -> Axes:
+    """The criterion against the number of states for M1, with the logit models beside it."""
+    ax, table, criterion = axes(ax), found.table, found.criterion
+    free, chosen = table[table["model"] == "M1"], table[table["chosen"]]
+    others = table[table["model"] != "M1"]
+    handles = ax.plot(free["states"], free[criterion], "o-", color=_BLUE)
+    handles += ax.plot(others["states"], others[criterion], "_", color=MUTED, markersize=12)
+    handles += ax.plot(chosen["states"], chosen[criterion], "*", color=ALERT, markersize=12)
+    time_axis(ax, "Number of states", free["states"])
+    ax.set_ylabel(f"{criterion.upper()} (lower is better)")
+    legend(ax, handles, ["M1, unrestricted", "logit models", f"chosen: {chosen['model'].iloc[0]}"])
+    return ax
+
+
+def checks(table: pd.DataFrame, kind: str = "association", *, ax: Axes | None = None) -> Axes:
+    """One kind of predictive check: "frequency", "association" or "persistence"."""
+    rows = table[table["check"] == kind]
+    if rows.empty:
+        raise LotoxError(f"The table has no check {kind!r}. {suggestion(kind, table['check'].unique())}")
+    flagged = rows["flagged"].to_numpy()
+    if kind == "frequency":
+        ax = axes(ax, 6.0, 4.2)
+        ax.axline((0, 0), slope=1, color=MUTED, linewidth=0.6)
+        band, y = (
+            ax.hlines(rows["observed"], rows["lower"], rows["upper"], color=_BAND, linewidth=2),
+            rows["observed"].to_numpy(),
+        )
+        x = rows["expected"].to_numpy()
+        ax.set(xlabel="Simulated share of a grade at one occasion", ylabel="Observed share")
+    else:
+        shown = rows["z"].abs().nlargest(_MOST_ROWS).index.sort_values()
+        rows, flagged = rows.loc[shown], rows.loc[shown, "flagged"].to_numpy()
+        ax, x, y = axes(ax, 7.2, 1.1 + 0.2 * len(rows)), rows["observed"].to_numpy(), np.arange(len(rows))
+        band = ax.hlines(y, rows["lower"], rows["upper"], color=_BAND, linewidth=5)
+        label_rows(ax, rows["statistic"], 60)
+        ax.tick_params(axis="y", labelsize=8)
+        ax.set_xlabel(kind.capitalize())
+    handles = [
+        band,
+        *ax.plot(x[~flagged], y[~flagged], ".", color=INK),
+        *ax.plot(x[flagged], y[flagged], "X", color=ALERT),
+    ]
+    legend(ax, handles, [f"simulated, {band_title(rows)}", "observed", "flagged"])
+    return ax
+
+
+def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each model's predictive loss against the best, from `compare`."""
+    ax = axes(ax, height=1.1 + 0.35 * len(table))
+    ax.axvline(0, color=MUTED, linewidth=0.8)
+    ax.errorbar(
+        table["elpd_difference"], range(len(table)), xerr=2 * table["difference_se"], fmt="o", color=_BLUE
+    )
+    label_rows(ax, table["model"])
+    ax.set_xlabel("Difference in elpd from the best, ± 2 standard errors")
+    return ax
+
+
+def sensitivity(found: Sensitivity, *, ax: Axes | None = None) -> Axes:
+    """How far each scenario moves the profiles, what share of occasions change state, and the flips."""
+    table = found.table
+    ax, y = axes(ax, 8.2, 1.4 + 0.36 * len(table)), np.arange(len(table))
+    moved = ax.barh(y - 0.19, 100 * table["mean_shift"], 0.36, color=_BLUE)
+    changed = ax.barh(
+        y + 0.19, 100 * table["changed_state"], 0.36, color="#CCBB44", hatch="///", edgecolor="white"
+    )
+    for row, (error, flipped) in enumerate(zip(table["error"], table["flipped"].fillna(0), strict=True)):
+        text = "failed" if error else f"{flipped} flipped" if flipped else "none flipped"
+        ax.text(
+            1.01,
+            row,
+            text,
+            transform=ax.get_yaxis_transform(),
+            va="center",
+            fontsize=9,
+            color=ALERT if error or flipped else MUTED,
+        )
+    ax.text(1.01, 1, "Conclusions", transform=ax.transAxes, fontsize=9, fontweight="bold", va="bottom")
+    label_rows(ax, table["scenario"])
+    ax.set(xlim=(0, None), xlabel="Percent")
+    labels = ["probability moved, on average", "occasions that changed state"]
+    ax.legend(
+        [moved, changed], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9
+    )
+    return ax

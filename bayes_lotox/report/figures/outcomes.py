@@ -1,0 +1,80 @@
+"""Figures of risk groups and survival."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_lotox.analysis.result import Result
+from bayes_lotox.analysis.risk_groups import RiskGroups
+from bayes_lotox.analysis.survival import Survival
+from bayes_lotox.report.figures.style import (
+    MUTED,
+    axes,
+    band_title,
+    label_rows,
+    legend,
+    log_axis,
+    new_figure,
+    state_colours,
+    state_lines,
+)
+
+_DASHES = ("-", "--", "-.", ":")
+
+
+def risk_groups(result: Result, groups: RiskGroups, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Each group's mean profile, on one axes for each group."""
+    members = groups.members.groupby("group")["stability"]
+    if ax is None:
+        ax = list(
+            new_figure(1.8 + 2.6 * len(members), 3.0).subplots(1, len(members), sharey=True, sharex=True)
+        )
+    for one, (group, stability) in zip(ax, members, strict=True):
+        state_lines(
+            axes(one),
+            groups.profiles[groups.profiles["group"] == group],
+            result.panel.time,
+            result.state_names,
+            ["p"],
+        )
+        stable = f"\nmean stability {stability.mean():.0%}" if stability.notna().any() else ""
+        one.set_title(f"Group {group}: {len(stability)} subjects{stable}", fontsize=10)
+        one.set_ylim(-0.02, 1.02)
+        if one is not ax[-1]:
+            one.get_legend().remove()  # type: ignore[union-attr]
+    ax[0].set_ylabel("Mean P-LOTox")
+    return ax
+
+
+def survival_curves(result: Result, survival: Survival, *, ax: Axes | None = None) -> Axes:
+    """Kaplan-Meier curves by the state at the landmark, pooled over imputations."""
+    ax, handles = axes(ax), []
+    for u, colour in enumerate(state_colours(result.states)):
+        rows = survival.curves[survival.curves["state"] == u + 1]
+        handles += ax.step(
+            rows["time"], rows["survival"], where="post", color=colour, linestyle=_DASHES[u % 4]
+        )
+        ax.fill_between(
+            rows["time"], rows["lower"], rows["upper"], step="post", color=colour, alpha=0.2, linewidth=0
+        )
+    ax.set(xlim=(0, None), ylim=(0, 1.02), xlabel="Time since the landmark", ylabel="Survival")
+    legend(ax, handles, result.state_names, band_title(survival.curves))
+    return ax
+
+
+def hazard_ratios(survival: Survival, *, ax: Axes | None = None) -> Axes:
+    """The states' hazard ratios against the reference, by each kind of predictor."""
+    table = survival.hazard_ratios.dropna(subset="state").sort_values("state", kind="stable")
+    ax, y = axes(ax, height=1.1 + 0.3 * len(table)), np.arange(len(table))
+    colours = np.where(table["predictor"] == "decoded", MUTED, "#4477AA")
+    ax.axvline(1, color=MUTED, linewidth=0.8)
+    ax.hlines(y, table["lower"], table["upper"], color=colours.tolist())
+    ax.scatter(table["hazard_ratio"], y, color=colours.tolist(), zorder=3)
+    kinds = {"state": "corrected", "profile": "by profile", "decoded": "decoded (naive)"}
+    label_rows(
+        ax, [f"{term}, {kinds[kind]}" for term, kind in zip(table["term"], table["predictor"], strict=True)]
+    )
+    log_axis(ax, "x")
+    ax.set_xlabel(f"Hazard ratio, with {band_title(table)}")
+    return ax

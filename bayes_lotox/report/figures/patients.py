@@ -1,0 +1,178 @@
+"""Figures of one subject."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_lotox.analysis.profiles import design_for, profile_blocks
+from bayes_lotox.analysis.result import Result
+from bayes_lotox.data.panel import Panel
+from bayes_lotox.errors import LotoxError, suggestion
+from bayes_lotox.report.figures.style import (
+    INK,
+    MUTED,
+    axes,
+    label_rows,
+    log_axis,
+    new_figure,
+    plain,
+    state_lines,
+    time_axis,
+)
+
+RR_RANGE = (1e-4, 1e4)
+_P = ("p", "p_lower", "p_upper")
+
+
+def one_subject(panel: Panel, subject: Any) -> Panel:
+    found = np.flatnonzero(panel.subjects.astype(str) == str(subject))
+    if not len(found):
+        raise LotoxError(
+            f"{panel.source} has no {panel.subject} {subject!r} in the analysis. {suggestion(subject, panel.subjects[:5000])}"
+        )
+    return panel.take(found[:1])
+
+
+def _profile(
+    result: Result, subject: Any, new_data: Any, reference: int | str, level: float, filtered: bool = False
+) -> pd.DataFrame:
+    design = design_for(result, new_data)
+    table = next(
+        profile_blocks(result, design.on(one_subject(design.panel, subject)), reference, level, filtered)
+    )
+    return table.assign(level=level)
+
+
+def grades(
+    result: Result,
+    subject: Any,
+    new_data: Any = None,
+    *,
+    item_names: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The subject's grades: darker is worse, and a dot is missing."""
+    panel = one_subject(design_for(result, new_data).panel, subject)
+    ax, times, labels = (
+        axes(ax, height=1 + 0.35 * len(panel.items)),
+        panel.times,
+        list(panel.categories.values()),
+    )
+    shade = np.ma.masked_less(panel.codes.T, 0) / np.maximum([[len(one) - 1] for one in labels], 1)
+    edges = np.append(times, times[-1] + panel.step) - panel.step / 2
+    lines = {"edgecolors": "white", "linewidth": 1 if len(times) <= 30 else 0}
+    ax.pcolormesh(
+        edges, np.arange(len(labels) + 1) - 0.5, shade, cmap="Greys", vmin=-0.12, vmax=1.25, **lines
+    )  # type: ignore[arg-type]
+    room = 8 if len(times) <= 6 else 3
+    for t, j in np.ndindex(panel.codes.shape) if len(times) <= 20 else ():
+        code = panel.codes[t, j]
+        text = "·" if code < 0 else labels[j][code] if max(map(len, labels[j])) <= room else str(code)
+        ax.text(
+            times[t],
+            j,
+            plain(text),
+            ha="center",
+            va="center",
+            fontsize=6.5,
+            color="white" if code > 0 and shade[j, t] > 0.6 else INK,
+        )
+    label_rows(ax, [(item_names or {}).get(item, item) for item in panel.items], 24)
+    time_axis(ax, panel.time, times)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    return ax
+
+
+def p_profile(
+    result: Result,
+    subject: Any,
+    new_data: Any = None,
+    *,
+    level: float = 0.95,
+    filtered: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """P-LOTox: the probability of each state over time."""
+    ax = axes(ax)
+    state_lines(
+        ax, _profile(result, subject, new_data, 1, level, filtered), result.panel.time, result.state_names, _P
+    )
+    ax.set(ylim=(-0.02, 1.02), ylabel="P-LOTox")
+    return ax
+
+
+def rr_profile(
+    result: Result,
+    subject: Any,
+    new_data: Any = None,
+    *,
+    reference: int | str = 1,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """RR-LOTox against the reference state, on a log scale. Values beyond 10,000 to 1 stand at the edge."""
+    ax, table, columns = (
+        axes(ax),
+        _profile(result, subject, new_data, reference, level),
+        ["rr", "rr_lower", "rr_upper"],
+    )
+    table[columns] = table[columns].clip(*RR_RANGE)
+    state_lines(ax, table, result.panel.time, result.state_names, columns)
+    ax.set_ylim(RR_RANGE[0] / 2, RR_RANGE[1] * 2)
+    log_axis(ax, "y")
+    ax.set_yticks([1e-4, 1e-2, 1, 1e2, 1e4], ["≤ 0.0001", "0.01", "1", "100", "≥ 10,000"])
+    ax.set_yticks([], minor=True)
+    ax.set_ylabel(f"RR against {plain(result.state_names[result._state_index(reference)], 20)}")
+    return ax
+
+
+def patient(
+    result: Result,
+    subject: Any,
+    new_data: Any = None,
+    *,
+    reference: int | str = 1,
+    item_names: Mapping[str, str] | None = None,
+    level: float = 0.95,
+    ax: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Grades, P and RR profile side by side, on three axes."""
+    if ax is None:
+        ax = list(
+            new_figure(11.5, max(2.8, 1 + 0.2 * len(result.panel.items))).subplots(
+                1, 3, width_ratios=[1.2, 1, 1]
+            )
+        )
+    grades(result, subject, new_data, item_names=item_names, ax=ax[0])
+    p_profile(result, subject, new_data, level=level, ax=ax[1]).get_legend().remove()  # type: ignore[union-attr]
+    rr_profile(result, subject, new_data, reference=reference, level=level, ax=ax[2])
+    ax[0].set_title(plain(f"{result.panel.subject} {subject}"), loc="left", fontweight="bold", fontsize=10)
+    return ax
+
+
+def forecast(
+    result: Result,
+    subject: Any,
+    new_data: Any = None,
+    *,
+    ahead: int = 3,
+    covariates: dict[str, Any] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The filtered profile so far, then the forecast."""
+    ax, time = axes(ax), result.panel.time
+    panel = one_subject(design_for(result, new_data).panel, subject)
+    future = result.forecast(panel, ahead=ahead, covariates=covariates, level=level).states
+    past = _profile(result, subject, new_data, 1, level, filtered=True)
+    state_lines(ax, pd.concat([past[past[time] < future[time].min()], future]), time, result.state_names, _P)
+    now = future[time].min() - panel.step / 2
+    ax.axvline(now, color=MUTED, linestyle=":")
+    ax.text(now, 1.02, " forecast", color=MUTED, fontsize=9, va="bottom")
+    ax.set(ylim=(-0.02, 1.02), ylabel="Probability, given the data so far")
+    ax.set_title(plain(f"{panel.subject} {subject}"), loc="left", fontweight="bold", fontsize=10, pad=14)
+    return ax

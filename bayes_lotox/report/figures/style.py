@@ -1,0 +1,173 @@
+"""What all figures share: colours that colour-blind readers can tell apart, safe labels, and saving."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from bayes_lotox.errors import LotoxError
+from bayes_lotox.files import atomic_file
+
+FORMATS = ("pdf", "svg", "png")
+INK, MUTED, ALERT = "#222222", "#777777", "#CC3311"
+# Paul Tol's "bright" scheme from cool to warm, with the order in which its colours come into use.
+_PALETTE = {"#4477AA": 0, "#66CCEE": 3, "#228833": 5, "#BBBBBB": 6, "#CCBB44": 2, "#EE6677": 1, "#AA3377": 4}
+_MARKERS = "os^DvPX<>*"
+_off_screen = ContextVar("off_screen", default=False)
+
+
+def state_colours(states: int) -> list[str]:
+    if states <= len(_PALETTE):
+        return [colour for colour, rank in _PALETTE.items() if rank < states]
+    return [mpl.colors.to_hex(colour) for colour in mpl.colormaps["viridis"](np.linspace(0, 0.95, states))]
+
+
+def plain(value: object, most: int = 48) -> str:
+    """A user's text as a label: never read as mathematics, and never so long as to crowd the figure out."""
+    text = " ".join(str(value).split())
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Keep the figures made here away from pyplot, so that they need no window and show in no notebook."""
+    token = _off_screen.set(True)
+    try:
+        yield
+    finally:
+        _off_screen.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    size = (min(width, 30), min(height, 40))
+    if _off_screen.get():
+        return Figure(size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes(ax: Axes | None, width: float = 6.8, height: float = 3.6) -> Axes:
+    ax = new_figure(width, height).add_subplot() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label_rows(ax: Axes, labels: Iterable[object], most: int = 48) -> None:
+    """One row for each label, the first on top."""
+    texts = [plain(label, most) for label in labels]
+    ax.set_yticks(range(len(texts)), texts)
+    ax.set_ylim(len(texts) - 0.5, -0.5)
+
+
+def time_axis(ax: Axes, name: str, times: Iterable[int]) -> None:
+    distinct = np.unique(list(times))
+    if len(distinct) <= 10:
+        ax.set_xticks(distinct)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    ax.set_xlabel(plain(name))
+
+
+def log_axis(ax: Axes, which: str) -> None:
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_view_interval()
+    if high / low < 100:
+        axis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[object], title: str | None = None) -> None:
+    options = {
+        "frameon": False,
+        "fontsize": 9,
+        "title_fontsize": 9,
+        "alignment": "left",
+        "ncols": 1 + len(handles) // 13,
+    }
+    ax.legend(
+        handles, list(map(plain, labels)), title=title, loc="upper left", bbox_to_anchor=(1, 1), **options
+    )
+
+
+def band_title(table: pd.DataFrame, lower: str = "lower") -> str | None:
+    level = table["level"].iloc[0] if "level" in table else table.attrs.get("level")
+    return f"{100 * level:g}% intervals" if level and table[lower].notna().any() else None
+
+
+def state_lines(
+    ax: Axes,
+    table: pd.DataFrame,
+    time: str,
+    names: Sequence[str],
+    columns: Sequence[str] = ("estimate", "lower", "upper"),
+) -> None:
+    """A line with a band for each state in the table, and their legend."""
+    colours, handles, shown = state_colours(len(names)), [], sorted(set(table["state"]))
+    for state in shown:
+        rows, colour = table[table["state"] == state], colours[state - 1]
+        style = {
+            "marker": _MARKERS[(state - 1) % len(_MARKERS)],
+            "markevery": 1 + len(rows) // 25,
+            "markersize": 5,
+        }
+        handles += ax.plot(rows[time], rows[columns[0]], color=colour, **style)
+        if len(columns) > 1 and len(rows) == 1:
+            ax.vlines(rows[time], rows[columns[1]], rows[columns[2]], color=colour, alpha=0.4, linewidth=5)
+        elif len(columns) > 1:
+            ax.fill_between(
+                rows[time], rows[columns[1]], rows[columns[2]], color=colour, alpha=0.2, linewidth=0
+            )
+    time_axis(ax, time, table[time])
+    legend(
+        ax,
+        handles,
+        [names[state - 1] for state in shown],
+        band_title(table, columns[1]) if columns[1:] else None,
+    )
+
+
+def dots_by_state(ax: Axes, table: pd.DataFrame, row: str, names: Sequence[str]) -> None:
+    """A row for each value of the column `row`, with a dot and an interval for each state."""
+    labels, handles, k = list(dict.fromkeys(table[row])), [], len(names)
+    for u, colour in enumerate(state_colours(k)):
+        rows = table[table["state"] == u + 1]
+        y = np.array([labels.index(label) for label in rows[row]]) + 0.7 * (u - (k - 1) / 2) / k
+        ax.hlines(y, rows["lower"], rows["upper"], color=colour)
+        handles += ax.plot(rows["estimate"], y, _MARKERS[u % len(_MARKERS)], color=colour, markersize=5)
+    label_rows(ax, labels)
+    ax.set_yticks(np.arange(len(labels) - 1) + 0.5, minor=True)
+    ax.grid(axis="y", which="minor", color="#E5E5E5")
+    ax.tick_params(axis="y", which="both", length=0)
+    legend(ax, handles, names, band_title(table))
+
+
+def figure_of(drawn: Any) -> Figure:
+    return drawn if isinstance(drawn, Figure) else np.ravel(drawn)[0].get_figure(root=True)
+
+
+def write(figure: Figure, target: Any, suffix: str) -> None:
+    # Journals refuse Type 3 fonts; without a date and with fixed ids, equal figures are equal files.
+    with mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "lotox"}):
+        undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(suffix)
+        figure.savefig(target, format=suffix, dpi=300, bbox_inches="tight", metadata=undated)
+
+
+def save(drawn: Any, path: str | PathLike[str]) -> None:
+    """Save the figure of these axes as PDF (fonts embedded), SVG, or PNG (300 dpi), by the path's ending."""
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix not in FORMATS:
+        raise LotoxError(f"Cannot save a figure as {path}: end the name with .pdf, .svg or .png.")
+    with atomic_file(path) as temporary:
+        write(figure_of(drawn), temporary, suffix)

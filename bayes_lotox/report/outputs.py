@@ -1,0 +1,57 @@
+"""The files of an output folder."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bayes_lotox.analysis.profiles import decoded_blocks, profile_blocks
+from bayes_lotox.analysis.result import Result
+from bayes_lotox.model.design import Design
+from bayes_lotox.report.contents import Analysis
+from bayes_lotox.report.spreadsheet import write_csv
+from bayes_lotox.version import __version__
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps(
+        content | {"version": __version__}, indent=1, allow_nan=False, default=lambda value: value.item()
+    )
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def write_profiles(
+    folder: Path, result: Result, design: Design, reference: int | str, level: float, workers: int | None,
+    filtered: bool = False,
+) -> None:  # fmt: skip
+    write_csv(folder / "profiles.csv", profile_blocks(result, design, reference, level, filtered, workers))
+    if not filtered:  # decodings use later occasions
+        write_csv(folder / "decoded.csv", decoded_blocks(result, design, workers))
+
+
+def write_analysis(
+    analysis: Analysis,
+    folder: Path,
+    *,
+    report: bool,
+    figure_formats: Sequence[str] = (),
+    workers: int | None = None,
+) -> None:
+    result = analysis.result
+    write_profiles(folder, result, result._design, analysis.reference, analysis.level, workers)
+    for name, table in (analysis.tables if report else analysis.basic_tables).items():
+        write_csv(folder / f"{name}.csv", table)
+    result.save(folder / "result.nc")
+    if analysis.bootstrap:
+        analysis.bootstrap.save(folder / "bootstrap.nc")
+    if report:
+        from bayes_lotox.report.page import render
+
+        (folder / "report.html").write_text(
+            render(analysis, folder / "figures", figure_formats), encoding="utf-8"
+        )
+    settings = {"level": analysis.level, "reference": result._state_index(analysis.reference) + 1}
+    write_json(
+        folder / "summary.json",
+        result.summary() | settings | ({"simulated": True} if analysis.simulated else {}),
+    )

@@ -1,0 +1,198 @@
+"""The report: one HTML file that needs no network."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import fields
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from bayes_lotox.analysis import words
+from bayes_lotox.analysis.checks import verdicts
+from bayes_lotox.analysis.result import Result
+from bayes_lotox.errors import LotoxError, suggestion
+from bayes_lotox.files import atomic_file
+from bayes_lotox.report import further_sections, sections
+from bayes_lotox.report.blocks import Gallery, Picture, Table
+from bayes_lotox.report.contents import Analysis
+from bayes_lotox.report.figures.patients import RR_RANGE
+from bayes_lotox.report.figures.style import off_screen, state_colours
+from bayes_lotox.version import __version__
+
+_SECTIONS = {
+    "The states": sections.states,
+    "How patients move": sections.movement,
+    "Covariates": sections.covariates,
+    "Patients": sections.patients,
+    "Drop-out": further_sections.dropout,
+    "Forecasts": further_sections.forecasts,
+    "Risk groups": further_sections.risk_groups,
+    "Survival": further_sections.survival,
+    "The data": sections.data,
+    "The model": sections.model,
+    "Model checks": further_sections.checks,
+    "Bootstrap": further_sections.bootstrap,
+    "Sensitivity": further_sections.sensitivity,
+}
+_MOST_LOOKUP_CELLS = 1_000_000  # rows × states; more would make a page that browsers cannot open
+
+
+def _lookup(analysis: Analysis) -> dict[str, Any]:
+    """What the page's script needs to draw any subject."""
+    result, panel = analysis.result, analysis.result.panel
+    count = max(1, int(np.searchsorted(panel.offsets[1:] * result.states, _MOST_LOOKUP_CELLS, side="right")))
+    shown = panel.take(np.arange(count))
+    table = result.profiles(
+        None if count == panel.n_subjects else shown, reference=analysis.reference, level=analysis.level
+    )
+    values = {name: 1000 * table[name] for name in ("p", "p_lower", "p_upper")}
+    values |= {name: 1000 * np.log10(table[name]) for name in ("rr", "rr_lower", "rr_upper")}
+    return {
+        "subject": panel.subject,
+        "time": panel.time,
+        "ids": [str(subject) for subject in shown.subjects],
+        "total": panel.n_subjects,
+        "offsets": shown.offsets.tolist(),
+        "times": panel.times.tolist(),
+        "items": [analysis.item_names.get(item, item) for item in panel.items],
+        "labels": list(panel.categories.values()),
+        "codes": shown.codes.ravel().tolist(),
+        "states": result.state_names,
+        "colours": state_colours(result.states),
+        "reference": result.state_names[result._state_index(analysis.reference)],
+        "logRange": np.log10(RR_RANGE[1]),
+        "thousandths": {
+            name: column.round().astype(int).tolist() for name, column in values.items() if not column.hasnans
+        },
+    }
+
+
+def _trust(analysis: Analysis) -> tuple[list[str], list[str]]:
+    """Reasons for doubt, and what was found in order."""
+    result = analysis.result
+    doubts, fine = list(result.warnings), [words.evidence(result)]
+    if analysis.checks is None:
+        fine.append("No predictive checks were run.")
+    elif flagged := verdicts(analysis.checks):
+        doubts += flagged
+    else:
+        fine.append("Data simulated from the model looks like the data: no predictive check is flagged.")
+    if analysis.sensitivity and len(table := analysis.sensitivity.table):
+        flips, failed = (
+            table["scenario"][table["flipped"].fillna(0) > 0],
+            table["scenario"][table["error"] != ""],
+        )
+        if len(flips):
+            doubts.append(
+                f"Some conclusions flip in {len(flips)} of {len(table)} sensitivity scenarios: {'; '.join(flips)}."
+            )
+        else:
+            fine.append(f"No conclusion flips in {len(table) - len(failed)} sensitivity scenarios.")
+        doubts += [f"The sensitivity scenario '{name}' failed." for name in failed]
+    if not result._has_bands:
+        fine.append("This is a point estimate: the profiles have no bands. Sample the posterior to get them.")
+    return doubts, list(filter(None, fine))
+
+
+def _methods(analysis: Analysis) -> str:
+    result, model, level = analysis.result, analysis.result.model, f"{100 * analysis.level:g}%"
+    sentences = [
+        words.headline(result),
+        "The method is that of Spreafico, Ieva and Fiocco (2024, Statistical Methods & Applications 33:1451–1482).",
+        "A first-order chain of latent states drives the items, which are independent given the state. Initial and "
+        "transition probabilities are multinomial logits, and missing grades are taken as missing at random.",
+    ]
+    if analysis.selection:
+        found = analysis.selection
+        sentences.append(
+            f"{len(found.table)} candidates were compared by {found.criterion.upper()}; intervals do not allow for that choice."
+        )
+    if not model.allowed.all():
+        sentences.append(
+            f"These moves are fixed at zero: {', '.join(f'{v + 1} to {u + 1}' for v, u in np.argwhere(~model.allowed))}."
+        )
+    if priors := model.priors:
+        leaving = (
+            f", Normal({priors.dropout_mean:g}, {priors.dropout_scale:g}) on drop-out logits"
+            if model.dropout
+            else ""
+        )
+        sentences.append(
+            f"The priors were Dirichlet({priors.response:g}) on response probabilities, zero-sum normal with scale "
+            f"{priors.initial_scale:g} on initial logits, Normal({priors.transition_mean:g}, {priors.transition_scale:g}) on "
+            f"transition logits{leaving}, and scale {priors.slope_scale:g} on slopes per standard deviation."
+        )
+    intervals = {
+        "nuts": f"Draws were relabelled to the posterior mode. Estimates are posterior means (medians for RR), with equal-tailed {level} intervals.",
+        "bootstrap": f"Intervals are {level} bootstrap percentile intervals of relabelled refits.",
+        "given": "The parameters were given, not estimated.",
+    }
+    sentences.append(
+        intervals.get(
+            result.method,
+            f"Intervals of parameters are {level} Wald intervals from the observed information.",
+        )
+    )
+    return " ".join([*sentences, words.evidence(result)])
+
+
+def _provenance(result: Result) -> dict[str, str]:
+    packages = ["numpy", "numba", "formulaic"] + (
+        ["pymc", "pytensor", "nutpie"] if result.method == "nuts" else []
+    )
+    versions = [f"bayes-lotox {__version__}", f"Python {platform.python_version()}"]
+    return {
+        "Data": Path(result.panel.source).name,
+        "SHA-256 of the analysed data": result.panel.fingerprint(),
+        "Seed": str(result.run.get("seed", "none")),
+        "Fit": result._lines()[1],
+        "Versions": ", ".join(versions + [f"{name} {metadata.version(name)}" for name in packages]),
+    }
+
+
+def render(analysis: Analysis, figure_folder: Path = Path(), figure_formats: Sequence[str] = ()) -> str:
+    result, gallery = analysis.result, Gallery(analysis.simulated, figure_folder, figure_formats)
+    with off_screen():
+        body = {title: list(section(analysis, gallery)) for title, section in _SECTIONS.items()}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayes_lotox.report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.tests |= {
+        "table": lambda block: isinstance(block, Table),
+        "picture": lambda block: isinstance(block, Picture),
+    }
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    meanings, movements = (
+        words.state_meanings(result, dict(analysis.item_names)),
+        words.state_movements(result),
+    )
+    doubts, fine = _trust(analysis)
+    return environment.get_template("report.html").render(
+        analysis=analysis,
+        states=list(zip(result.state_names, state_colours(result.states), meanings, movements, strict=True)),
+        doubts=doubts,
+        fine=fine,
+        level=f"{100 * analysis.level:g}%",
+        sections={title: blocks for title, blocks in body.items() if blocks or title == "Patients"},
+        lookup=_lookup(analysis),
+        methods=_methods(analysis),
+        provenance=_provenance(result),
+    )
+
+
+def write_report(result: Result, path: str | PathLike[str], **parts: Any) -> None:
+    """Write the HTML report of a result.
+
+    Settings: title, description, simulated, level, reference, item_names, patients, initial_at, contrasts, notes.
+    Further results: flow, events, selection, bootstrap, checks, prior_checks, comparison, sensitivity, forecast,
+    risk_groups, survival.
+    """
+    known = [field.name for field in fields(Analysis)[1:]]
+    for name in parts.keys() - set(known):
+        raise LotoxError(f"A report has no part {name!r}. {suggestion(name, known)}")
+    with atomic_file(path) as temporary:
+        temporary.write_text(render(Analysis(result, **parts)), encoding="utf-8")

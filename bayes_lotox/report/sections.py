@@ -1,0 +1,156 @@
+"""The report's sections on the data, the model and the patients."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_lotox.analysis.profiles import mean_profiles
+from bayes_lotox.report import figures
+from bayes_lotox.report.blocks import Block, Gallery, by_state, number, table, with_interval
+from bayes_lotox.report.contents import Analysis
+
+_MOST_CONTRAST_FIGURES = 4
+
+
+def states(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
+    drawn = figures.response_probabilities(
+        analysis.result, item_names=analysis.item_names, level=analysis.level
+    )
+    yield gallery.picture("response", drawn, "The probability of each grade in each state.")
+
+
+def movement(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
+    result, level, tables = analysis.result, analysis.level, analysis.tables
+    names, time = result.state_names, result.panel.time
+    if result.panel.lengths.min() < result.panel.lengths.max():
+        yield "Not everybody was followed to the end. These figures carry every subject forward as if nobody had left."
+    yield gallery.picture(
+        "prevalence", figures.prevalence(result, level=level), "The share in each state over time."
+    )
+    yield table("The share in each state.", by_state(tables["prevalence"], time, names))
+    drawn = figures.initial_probabilities(result, analysis.initial_settings, level=level)
+    yield gallery.picture(
+        "initial", drawn, "Where subjects start, averaged over the cohort's other covariates."
+    )
+    drawn = figures.transition_matrix(result, level=level)
+    yield gallery.picture(
+        "transitions", drawn, "The chance of each move from one occasion to the next, on average."
+    )
+    yield gallery.picture(
+        "paths", figures.decoded_paths(result), "Each subject's likeliest path. White is after follow-up."
+    )
+    drawn = figures.ever_reached(result, level=level)
+    yield gallery.picture("ever_reached", drawn, "The chance of having been in each state at least once.")
+    spent = tables["time_in_states"].assign(**{"": "occasions"})
+    yield table(
+        f"Expected time in each state, of {len(result.panel.times)} occasions.", by_state(spent, "", names)
+    )
+
+
+def covariates(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
+    result, tables = analysis.result, analysis.tables
+    if "contrasts" in tables:
+        yield "Differences are averaged over the cohort. Unless a covariate was randomised they are associations, not effects."
+        spent = tables["contrasts"][tables["contrasts"]["quantity"] == "time_in_state"]
+        yield table(
+            "The difference in occasions spent in each state.",
+            by_state(spent, "contrast", result.state_names),
+        )
+        for i, pair in enumerate(analysis.pairs[:_MOST_CONTRAST_FIGURES], start=1):
+            drawn = figures.contrast(result, *pair, level=analysis.level)
+            yield gallery.picture(f"contrast_{i}", drawn, "The difference in the share in each state.")
+    found, names = tables["coefficients"], pd.Series(result.state_names, range(1, result.states + 1))
+    if len(found):
+        arrival = found["state"].map(names).fillna(found["cause"] if "cause" in found else "")
+        origin = found["from_state"].map(names)
+        shown = {
+            "Part": found["part"],
+            "Term": found["term"],
+            "Outcome": (origin + " → " + arrival).fillna(arrival + f" against {names[1]}"),
+            "Logit": found["estimate"],
+            "SE": found["se"],
+            "Odds ratio": with_interval(found, ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper"), 3),
+            "Flag": found["flag"],
+        }
+        yield table(
+            "Coefficients. Moves are against staying; an intercept's odds ratio is the odds.",
+            pd.DataFrame(shown),
+        )
+
+
+def _typical_patients(analysis: Analysis) -> list[Any]:
+    """For each of up to four states, the subject who spends most of a full course in it."""
+    result, panel = analysis.result, analysis.result.panel
+    spent = np.add.reduceat(mean_profiles(result, result._design), panel.offsets[:-1])
+    chosen = np.unique(np.linspace(0, result.states - 1, 4).round().astype(int))
+    return list(dict.fromkeys(panel.subjects[spent[:, chosen].argmax(axis=0)]))
+
+
+def shown_patients(analysis: Analysis) -> list[Any]:
+    return _typical_patients(analysis) if analysis.patients is None else list(analysis.patients)
+
+
+def patients(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
+    if analysis.patients is None:
+        yield "For each state, this is the subject who spends the most time in it."
+    options = {"reference": analysis.reference, "item_names": analysis.item_names, "level": analysis.level}
+    for i, subject in enumerate(shown_patients(analysis), start=1):
+        drawn = figures.patient(analysis.result, subject, **options)  # type: ignore[arg-type]
+        yield gallery.picture(
+            f"patient_{i}", drawn, f"Grades, P and RR profile of {analysis.result.panel.subject} {subject}."
+        )
+
+
+def data(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
+    panel = analysis.result.panel
+    yield (
+        f"{panel.n_subjects} subjects have {len(panel.codes)} occasions, from {panel.lengths.min()} to "
+        f"{panel.lengths.max()} each; {np.mean(panel.codes < 0):.1%} of their grades are missing."
+    )
+    yield from (*panel.notes, *analysis.notes)
+    if analysis.events is not None:
+        counts = analysis.events.fillna({"reason": ""}).groupby(["status", "reason"], observed=True).size()
+        yield table(
+            f"What became of each of the listing's {len(analysis.events)} rows.",
+            counts.reset_index(name="rows"),
+        )
+    if analysis.flow is not None:
+        yield gallery.picture("flow", figures.flow_chart(analysis.flow), "Who was analysed.")
+    counts = analysis.tables["grades"]
+    cells = counts.assign(
+        cell=[
+            f"{n} ({number(p, 0) if p >= 0.5 else 0}%)"
+            for n, p in zip(counts["count"], counts["percent"], strict=True)
+        ]
+    )
+    wide = cells.pivot_table(
+        "cell", ["item", "category"], panel.time, aggfunc="first", sort=False, observed=True
+    )
+    wide = wide.iloc[:, :8].rename(columns=lambda time: f"{panel.time} {time}").reset_index()
+    wide["item"] = [analysis.item_names.get(item, item) for item in wide["item"]]
+    yield table(
+        "Subjects in each category" + (", on the first eight occasions." if len(panel.times) > 8 else "."),
+        wide,
+    )
+
+
+def model(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
+    caption = "The model: covariates (grey) drive a chain of latent states (blue), which drives the grades."
+    yield gallery.picture("path_diagram", figures.path_diagram(analysis.result), caption)
+    if found := analysis.selection:
+        yield gallery.picture(
+            "selection", figures.selection(found), f"{found.criterion.upper()} of every candidate."
+        )
+        shown = found.table.drop(columns="chosen").assign(
+            warnings=np.where(found.table["warnings"] != "", "doubtful", "")
+        )
+        caption = "The candidates, by maximum likelihood; the chosen one is marked. An entropy of 1 means certain states."
+        yield table(
+            caption, shown.rename(columns=lambda name: name.replace("_", "-")), 2, list(found.table["chosen"])
+        )
+    if analysis.comparison is not None:
+        caption = "How well each model predicts subjects that were left out."
+        yield gallery.picture("comparison", figures.comparison(analysis.comparison), caption)
+        yield table(caption, analysis.comparison.rename(columns=lambda name: name.replace("_", " ")), 2)

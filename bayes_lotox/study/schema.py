@@ -1,0 +1,248 @@
+"""What a study file may say. docs/study-files.md is its reference."""
+
+import dataclasses
+import tomllib
+import typing
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field
+
+from bayes_lotox.data.cohort import CohortRules
+from bayes_lotox.data.options import EventOptions, ReadOptions
+from bayes_lotox.errors import LotoxError, suggestion
+from bayes_lotox.inference.nuts import Sampler
+from bayes_lotox.model.priors import Priors
+from bayes_lotox.model.specification import Dropout
+from bayes_lotox.study.states import state_counts
+
+FORMAT_VERSION = 1
+_MOST_BYTES = 1_000_000
+
+Value = int | float | str
+Values = dict[str, Value | bool]
+Rule = Literal["generic", "binary", "auto"] | dict[str, list[Value]]
+Counts = Annotated[list[int], pydantic.BeforeValidator(state_counts)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+    def stated(self, *leave_out: str) -> dict[str, Any]:
+        """The keys that the file gives, so that the library's own defaults hold for the rest."""
+        return {
+            name: getattr(self, name)
+            for name in type(self).model_fields
+            if name in self.model_fields_set - set(leave_out)
+        }
+
+
+def _section_of(options: type) -> Any:
+    """A section with the fields of one of the library's dataclasses."""
+    hints, fields = typing.get_type_hints(options), {}
+    for field in dataclasses.fields(options):
+        required = field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+        fields[field.name] = (hints[field.name], ... if required else None)
+    return pydantic.create_model(options.__name__, __base__=Section, **fields)  # type: ignore[call-overload]
+
+
+class Data(_section_of(ReadOptions)):  # type: ignore[misc]
+    file: str
+    subject: str
+    time: str
+    items: list[str]
+
+
+class Events(_section_of(EventOptions)):  # type: ignore[misc]
+    file: str
+
+
+class Dose(Section):
+    given: str
+    planned: str
+    name: str = "dose"
+
+
+class Merging(Section):
+    grades: Literal["generic", "binary", "auto"] | dict[str, Rule]
+    threshold: float = 0.05
+
+
+class Selection(Section):
+    states: Counts = Field(default_factory=lambda: list(range(1, 11)))
+    covariates: list[str] = Field(default_factory=list)
+    criterion: Literal["bic", "aic"] = "bic"
+    starts: int | None = None
+
+
+class Candidate(Section):
+    states: int | None = None
+    initial: str = "1"
+    transition: str = "1"
+    unrestricted: bool = False
+    forbidden: list[tuple[int, int]] = Field(default_factory=list)
+    absorbing: list[int] = Field(default_factory=list)
+
+
+class Model(Candidate):
+    missing_covariates: Literal["error", "carry", "drop"] = "error"
+    state_names: list[str] | None = None
+
+
+class Sampling(_section_of(Sampler)):  # type: ignore[misc]
+    method: Literal["nuts", "em", "map"] = "nuts"
+
+
+class Summaries(Section):
+    level: Share = 0.95
+    reference: int | str = 1
+    initial_at: list[Values] | None = None
+    contrasts: list[tuple[Values, Values]] | None = None
+
+
+class Bootstrap(Section):
+    replicates: int = 1000
+    kind: Literal["subjects", "parametric"] = "subjects"
+
+
+class Checks(Section):
+    replicates: int = 500
+    prior: bool = False
+
+
+class Comparison(Section):
+    models: dict[str, Candidate]
+    method: Literal["loo", "kfold"] = "loo"
+    folds: int = 10
+
+
+Cohort, PriorSettings, Leaving = _section_of(CohortRules), _section_of(Priors), _section_of(Dropout)
+
+
+class Sensitivity(Section):
+    priors: dict[str, PriorSettings] | None = None  # type: ignore[valid-type]
+    states: list[int] | None = None
+    cohorts: dict[str, Cohort] = Field(default_factory=dict)  # type: ignore[valid-type]
+    mergings: dict[str, Merging] = Field(default_factory=dict)
+    leave_out: list[str] | None = None
+    influential: int = 5
+    missing_shifts: list[float] | None = None
+
+
+class Forecast(Section):
+    ahead: int = 1
+    covariates: dict[str, Value | list[Value]] | None = None
+    severe: dict[str, Value] | None = None
+
+
+class RiskGroups(Section):
+    groups: int = 3
+    smoothing: Share = 0.01
+
+
+class Survival(Section):
+    landmark: int
+    duration: str
+    event: str
+    landmark_time: str | float
+    event_values: list[Value] | None = None
+    adjust: str = "1"
+    imputations: int = 30
+
+
+class Report(Section):
+    patients: list[int | str] | None = None
+    item_names: dict[str, str] = Field(default_factory=dict)
+    figures: list[Literal["pdf", "svg", "png"]] = Field(default_factory=list)
+
+
+class Study(Section):
+    format: int = FORMAT_VERSION
+    title: str = "Latent overall toxicity"
+    description: str = ""
+    simulated: bool = False
+    seed: Annotated[int, Field(ge=0)] = 1
+    data: Data | None = None
+    events: Events | None = None
+    dose: Dose | None = None
+    cohort: Cohort | None = None  # type: ignore[valid-type]
+    merging: Merging | None = None
+    selection: Selection | None = None
+    model: Model = Model()
+    dropout: Leaving | None = None  # type: ignore[valid-type]
+    priors: PriorSettings | None = None  # type: ignore[valid-type]
+    sampler: Sampling = Sampling()
+    summaries: Summaries = Summaries()
+    bootstrap: Bootstrap | None = None
+    checks: Checks | None = None
+    comparison: Comparison | None = None
+    sensitivity: Sensitivity | None = None
+    forecast: Forecast | None = None
+    risk_groups: RiskGroups | None = None
+    survival: Survival | None = None
+    report: Report = Report()
+
+
+def _keys_at(location: tuple[Any, ...]) -> list[str]:
+    """The keys of the section that holds this location."""
+    section: Any = Study
+    for key in location[:-1]:
+        pending = [section.model_fields[key].annotation] if key in section.model_fields else []
+        while pending:
+            kind = pending.pop()
+            pending += typing.get_args(kind)
+            section = kind if isinstance(kind, type) and issubclass(kind, Section) else section
+    return list(section.model_fields)
+
+
+def _explain(error: pydantic.ValidationError) -> str:
+    # A misspelt key also shows as a missing one; the spelling is the cause.
+    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    key = ".".join(
+        str(part) for part in problem["loc"] if "[" not in str(part) and part not in ("int", "float", "str")
+    )
+    if problem["type"] == "extra_forbidden":
+        return f"there is no key {key}. {suggestion(problem['loc'][-1], _keys_at(problem['loc']))}"
+    if problem["type"] == "missing":
+        return f"the key {key} is missing. Add it."
+    return f"{key} cannot be {str(problem['input'])[:80]!r}. {problem['msg'].removeprefix('Value error, ').rstrip('.')}."
+
+
+def read_study(path: Path) -> Study:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+        if len(raw) > _MOST_BYTES:
+            raise LotoxError(f"{path} is over 1 MB, so it is no study file. Give the .toml file.")
+        content = tomllib.loads(
+            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
+    except OSError as error:
+        raise LotoxError(f"Cannot read the study file {path}: {error.strerror}. Check the path.") from error
+    except UnicodeDecodeError as error:
+        raise LotoxError(
+            f"{path}, line {raw[: error.start].count(10) + 1}: this is not UTF-8. Save it as UTF-8."
+        ) from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise LotoxError(
+            f"{path} is not valid TOML: {error}. Correct it; text needs straight quotes."
+        ) from error
+    if isinstance(content.get("format"), int) and content["format"] > FORMAT_VERSION:
+        raise LotoxError(
+            f"{path} has format {content['format']}, newer than this bayes-lotox reads. Upgrade bayes-lotox."
+        )
+    try:
+        study = Study.model_validate(content)
+    except pydantic.ValidationError as error:
+        raise LotoxError(f"{path}: {_explain(error)}") from None
+    if (study.data is None) == (study.events is None):
+        raise LotoxError(f"{path} needs either a [data] or an [events] section. Give one of the two.")
+    if study.model.states is None and study.selection is None:
+        raise LotoxError(
+            f"{path} does not say which model to fit. Give [model] states, or a [selection] section."
+        )
+    if study.priors is not None and study.sampler.method == "em":
+        raise LotoxError(f'{path} has [priors], which method = "em" does not use. Choose "map" or "nuts".')
+    return study
