@@ -120,13 +120,13 @@ def _readings(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _evident_mark(point: np.ndarray, comma: np.ndarray) -> str | None:
-    points = (np.isfinite(point) & np.isnan(comma)).sum()
-    commas = (np.isfinite(comma) & np.isnan(point)).sum()
-    return "." if points > commas else "," if commas > points else None
+    points = (np.isfinite(point) & np.isnan(comma)).any()
+    commas = (np.isfinite(comma) & np.isnan(point)).any()
+    return None if points == commas else "." if points else ","
 
 
 def decimal_mark(texts: pa.Array) -> str | None:
-    """The decimal mark of the numbers that can be read in only one way, if there are any."""
+    """The decimal mark of the numbers that can be read in only one way, if they agree."""
     return _evident_mark(*_readings(texts))
 
 

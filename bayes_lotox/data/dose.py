@@ -15,8 +15,7 @@ from bayes_lotox.errors import LotoxError
 
 def panel_table(panel: Panel) -> Table:
     """The panel's covariates, for rules whose errors name the row of the source."""
-    decimal = panel.recipe.get("read", {}).get("decimal")
-    return Table(dict(panel.frame.items()), panel.source_rows, panel.source, decimal=decimal)
+    return Table(dict(panel.frame.items()), panel.source_rows, panel.source)
 
 
 def doses(panel: Panel, name: str, role: str) -> np.ndarray:

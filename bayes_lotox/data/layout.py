@@ -29,14 +29,17 @@ class Layout:
 def without_stray_rows(table: Table, used: list[str]) -> Table:
     """Without footers, repeated headers and other rows that have neither an occasion nor a grade."""
     subject, time, *items = used
-    positions, texts = cells.distinct(table.columns[time])
+    column = table.columns[time]
+    if column.dtype.kind in "iuf" and not column.hasnans:
+        return table
+    positions, texts = cells.distinct(column)
     header = cells.among(texts, [time.lower()])[positions]
     timeless = cells.among(texts, cells.NO_VALUE_WORDS)[positions]
     stray = header
     if timeless.any():
         rows = np.flatnonzero(timeless)
         part = table.take(rows)
-        blank = {name: cells.blank(column) for name, column in part.columns.items()}
+        blank = {name: cells.blank(values) for name, values in part.columns.items()}
         ungraded = np.all([blank[item] for item in items], axis=0)
         described = np.sum([~flags for flags in blank.values()], axis=0) > 1
         ids = cells.distinct(table.columns[subject])[0]
@@ -63,7 +66,8 @@ def lay_out(
     if (nameless := subjects < 0).any():
         raise table.error(subject, nameless, "the subject's id is missing. Fill it in, or remove the row.")
     times = read_times(table, time, options)
-    values = times.values
+    values, counted = times.values, times.counted
+    del times  # each of these arrays is 48 MB for a million subjects
     if (timeless := np.isnan(values)).any():
         values = np.where(
             timeless, np.nanmin(values, initial=np.inf) if like is None else like.origin, values
@@ -83,8 +87,8 @@ def lay_out(
             "`lotox panel` does that for a listing of events."
         )
     known = None if like is None else (like.origin, like.step)
-    grid = place_on_grid(in_order, time, Times(values, times.counted), first, options, known)
-    del in_order, values, times
+    grid = place_on_grid(in_order, time, Times(values, counted), first, options, known)
+    del in_order, values
     offsets = np.concatenate([[0], np.cumsum(grid.occasions[np.roll(first, -1)] + 1)])
     if offsets[-1] > min(MAX_ROWS, MAX_CELLS // items):
         raise LotoxError(

@@ -123,9 +123,10 @@ def place_on_grid(
 
 
 def _question_spacing(table: Table, name: str, elapsed: np.ndarray, first: np.ndarray) -> None:
-    gaps = np.diff(elapsed)[~first[1:]]
-    if not gaps.size or gaps.max() == 1:
+    gaps = np.diff(elapsed)
+    if gaps.max(where=~first[1:], initial=1) == 1:
         return
+    gaps = gaps[~first[1:]]
     common, usual = int(np.gcd.reduce(gaps)), int(np.median(gaps))
     regular = f"{option('time_step', common)} for one occasion every {common}, " if common > 1 else ""
     remedy = (

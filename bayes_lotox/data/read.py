@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayes_lotox.data import cells
 from bayes_lotox.data.covariates import narrowed, read_covariate
@@ -21,6 +22,8 @@ from bayes_lotox.data.recipe import codes_like, derive_like, options_like, recip
 from bayes_lotox.data.table import Table, matching
 from bayes_lotox.data.wide import to_long
 from bayes_lotox.errors import LotoxError, suggestion
+
+_MANY_ROWS = 500_000
 
 Labels = Sequence[Value] | Mapping[str, Sequence[Value]] | None
 
@@ -169,10 +172,10 @@ def _read(
                 codes_like(table, name, found, like, item),
                 like.categories[item],
             )
-        del table.columns[name]
+        _release(table, name)
 
     layout = lay_out(table, used[0], used[1], options, like, len(items))
-    del table.columns[used[0]], table.columns[used[1]]
+    _release(table, *used[:2])
     lengths = np.diff(layout.offsets)
     times = np.arange(layout.offsets[-1]) - np.repeat(layout.offsets[:-1], lengths)
     columns = {subject: layout.ids.repeat(lengths).array, time: layout.origin + layout.step * times}
@@ -195,6 +198,14 @@ def _read(
     return panel if like is None else derive_like(panel, like)
 
 
+def _release(table: Table, *names: str) -> None:
+    """Drop columns that are read. Arrow would keep their memory, which NumPy cannot reuse."""
+    for name in names:
+        del table.columns[name]
+    if len(table.rows) > _MANY_ROWS:
+        pa.default_memory_pool().release_unused()
+
+
 def _covariates(
     table: Table, take: np.ndarray, options: ReadOptions, like: Panel | None, taken: set[str]
 ) -> dict[str, Any]:
@@ -207,7 +218,7 @@ def _covariates(
             missing = [word for word in missing if cells.simple_number(word) is None]
         final = name if name in known else spelt.get(name, name)
         values = read_covariate(table, name, missing, known.get(final))
-        del table.columns[name]
+        _release(table, name)
         values = pd.api.extensions.take(values, take, allow_fill=True)
         as_float = final in known and known[final].dtype.kind == "f"
         columns[f"{final}_2" if final in taken else final] = values if as_float else narrowed(values)

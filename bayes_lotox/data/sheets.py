@@ -72,7 +72,7 @@ def text_table(header: Sequence[str], columns: list[pa.ChunkedArray], first_row:
     empty = np.ones(count, bool)
     for column in columns:
         if empty.any():
-            empty &= cells.mask(pc.equal(pc.utf8_trim_whitespace(column), ""))
+            empty &= cells.mask(pc.or_(pc.equal(column, ""), pc.utf8_is_space(column)))
     totals = [i for i in np.flatnonzero(~empty)[-5:] if _is_total([column[i].as_py() for column in columns])]
     empty[totals] = True
     if empty.any():

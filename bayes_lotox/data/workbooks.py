@@ -6,6 +6,7 @@ import io
 import re
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from bayes_lotox.data import limits, sheets
@@ -14,6 +15,7 @@ from bayes_lotox.data.options import FileOptions, option
 from bayes_lotox.data.table import Table, check_shape, matching
 from bayes_lotox.errors import LotoxError, optional_import
 
+_COMMA_NUMBER = re.compile(r"[ +-]{0,9}[0-9.]{0,30},[0-9]+ *")
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>/]*>')
 
 
@@ -44,18 +46,22 @@ def read_workbook(content: bytes, source: str, options: FileOptions, expected: S
             for row in rows[top_row + 1 : bottom_row + 1]:
                 row[left] = rows[top_row][left]
     columns = sheets.columns_of(rows[position + 1 :], len(headers[name]))
-    return sheets.text_table(headers[name], columns, position + 2, source)
+    # True numbers are spelt with a point here, whatever mark the text cells of other columns have.
+    table = sheets.text_table(headers[name], columns, position + 2, source)
+    return replace(table, decimal=None if table.decimal == "," else table.decimal)
 
 
 def _text_rows(sheet: Any, count: int | None) -> list[list[str]]:
     rows = sheet.to_python(skip_empty_area=False, nrows=count and min(count, 2**31))
-    return [[_text(cell) for cell in row] for row in rows]
-
-
-def _text(cell: object) -> str:
-    text = cell_text(cell)
-    # A true number such as 1.234 must not pass for 1234 among text cells with decimal commas.
-    return text + "0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text
+    texts = [[cell_text(cell) for cell in row] for row in rows]
+    # Beside a text cell with a decimal comma, the true number 1.234 would pass for 1234; 1.2340 cannot.
+    for j in {
+        j for row in texts for j, text in enumerate(row) if "," in text and _COMMA_NUMBER.fullmatch(text)
+    }:
+        for row, text in zip(rows, texts, strict=True):
+            if isinstance(row[j], float) and text[j][-4:-3] == "." and "e" not in text[j]:
+                text[j] += "0"
+    return texts
 
 
 def _check_extent(content: bytes, source: str) -> None:

@@ -21,7 +21,7 @@ VARYING = [*ITEMS, "dose", "wbc", "plt", "neut", "true_state"]
 
 
 def for_r(frame):
-    return frame.astype({name: object for name in frame.select_dtypes("str")}).set_axis(
+    return frame.astype(dict.fromkeys(frame.select_dtypes("str"), object)).set_axis(
         pd.Index(frame.columns, dtype=object), axis=1
     )
 
@@ -152,6 +152,45 @@ def test_r_factors_keep_their_order(read, tmp_path):
     assert read(tmp_path / "a.rds").categories["naus"] == ("slight", "bad")
 
 
+def r_vector(values, **attributes):
+    """R's text serialisation of strings, numbers or other vectors, since no Python writer has R's dates."""
+    if isinstance(values[0], str):
+        kind, body = 16, [part for value in values for part in (262153, len(value), value)]
+    else:
+        kind, body = (
+            (19, [part for vector in values for part in vector])
+            if isinstance(values[0], list)
+            else (14, values)
+        )
+    tagged = [
+        part for name, value in attributes.items() for part in (1026, 1, 262153, len(name), name, *value)
+    ]
+    flags = kind + 512 * bool(attributes) + 256 * ("class" in attributes)
+    return [flags, len(values), *body, *([*tagged, 254] if attributes else [])]
+
+
+def test_r_dates_and_haven_labels(saved):
+    def classed(values, *classes, **attributes):
+        return r_vector(values, **attributes, **{"class": r_vector(classes)})
+
+    labels = r_vector([2, 1], names=r_vector(["bad", "slight"]))
+    columns = [
+        classed([19753, 19754], "Date"),
+        classed([1706743800, 1706743800], "POSIXct", "POSIXt", tzone=r_vector(["Europe/Paris"])),
+        classed([2, 1], "haven_labelled", "vctrs_vctr", "double", labels=labels),
+    ]
+    names = {"names": r_vector(["day", "moment", "pain"]), "row.names": r_vector(["1", "2"])}
+    lines = ["A", 2, 262656, 131840, *classed(columns, "data.frame", **names)]
+    table = read_table(saved("".join(f"{line}\n" for line in lines), "a.rds"))
+    assert table.iloc[0].tolist() == ["2024-01-31", "2024-02-01 00:30:00", "bad"]
+    assert list(table["pain"].cat.categories) == ["slight", "bad"]
+
+
+def test_true_numbers_in_a_sheet_are_safe_beside_decimal_commas(tmp_path):
+    pd.DataFrame({"mixed": [1.234, "2,5"], "pure": [1.234, 2]}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert read_table(tmp_path / "a.xlsx").to_numpy().tolist() == [[1.234, 1.234], [2.5, 2]]
+
+
 def test_sheets(read, visits, tmp_path):
     with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
         pd.DataFrame({"note": ["read me"]}).to_excel(book, sheet_name="About")
@@ -247,8 +286,21 @@ def spans(*texts, order=None):
 
 @pytest.mark.parametrize(
     "spelling",
-    "2024-03-25|2024/3/25|20240325|25.03.2024|3/25/24|25MAR2024|25-Mar-24|March 25th, 2024|25 march 2024"
-    "|2024-03-25T23:10:00+02:00|25MAR2024:08:00:00|Mon, 25 Mar 2024|03/25/2024 8:00 PM".split("|"),
+    [
+        "2024-03-25",
+        "2024/3/25",
+        "20240325",
+        "25.03.2024",
+        "3/25/24",
+        "25MAR2024",
+        "25-Mar-24",
+        "March 25th, 2024",
+        "25 march 2024",
+        "2024-03-25T23:10:00+02:00",
+        "25MAR2024:08:00:00",
+        "Mon, 25 Mar 2024",
+        "03/25/2024 8:00 PM",
+    ],
 )
 def test_dates(spelling):
     assert spans(spelling) == ["2024-03-25"] * 2

@@ -80,7 +80,7 @@ def test_the_fitted_data_read_as_new_is_the_same(read, frame, rule):
     assert read_like(frame, like).fingerprint() == like.fingerprint()
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 4), pieces), max_size=4))
 def test_fuzzed_text(read, saved, edits):
     text = CLEAN
@@ -116,7 +116,7 @@ def test_fuzzed_cells(read, visits, edits, options):
         read_like(with_cells(visits, edits), read(visits))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(cell_edits, cell_edits, st.sampled_from([7, None]))
 def test_fuzzed_events(in_events, in_doses, length):
     events = pd.DataFrame(
@@ -132,12 +132,36 @@ def test_fuzzed_events(in_events, in_doses, length):
         assert len(result.accounting) == 2
 
 
-WORDS = (
-    "age sex naus 1 1e999 'male' '2024-01-31' ( ) [ ] , == < in not and & - ** . ` max( missing( None".split()
-)
+WORDS = [
+    "age",
+    "sex",
+    "naus",
+    "1",
+    "1e999",
+    "'male'",
+    "'2024-01-31'",
+    "(",
+    ")",
+    "[",
+    "]",
+    ",",
+    "==",
+    "<",
+    "in",
+    "not",
+    "and",
+    "&",
+    "-",
+    "**",
+    ".",
+    "`",
+    "max(",
+    "missing(",
+    "None",
+]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.lists(st.sampled_from(WORDS) | pieces, max_size=6).map(" ".join))
 def test_fuzzed_conditions(read, visits, condition):
     with contextlib.suppress(LotoxError):

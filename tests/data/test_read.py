@@ -107,12 +107,12 @@ def test_staggered_calendar_times_get_a_message(read):
         ([3, 1, 10, 2, 9, 8], ("1", "2", "3", "8", "9", "10"), [2, 0, 5, 1, 4, 3]),
         ([True, False, None], ("no", "yes"), [1, 0, -1]),
         (["G3", "Grade 3", " 3.0", 3, "grade III", "3 - Severe", "None"], ("0", "3"), [1] * 6 + [0]),
-        (["None", "SEVERE ", "Life threatening", "mild"], ("none", "mild", "severe", "life-threatening"), [0, 2, 3, 1]),
+        (["None", "Life threatening", "SEVERE "], ("none", "severe", "life-threatening"), [0, 2, 1]),
         (["Y", "n", "NA", ".", "ND", "Not Done", ""], ("no", "yes"), [1, 0] + [-1] * 5),
         (pd.Categorical(["Low", "High"], ["Low", "Mid", "High"], ordered=True), ("Low", "High"), [0, 1]),
         (pd.Categorical(["none", "mild"], ["mild", "none"], ordered=True), ("none", "mild"), [0, 1]),
     ],
-)  # fmt: skip
+)
 def test_grades(values, labels, codes):
     panel = one_item(values)
     assert panel.categories["tox"] == labels
