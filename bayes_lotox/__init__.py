@@ -52,11 +52,33 @@ _HOMES = {
 }
 
 __all__ = [
-    "CohortRules", "Dropout", "LatentMarkov", "LotoxError", "LotoxWarning", "Panel", "Priors", "Result",
-    "__version__", "apply_cohort", "calibrated_parameters", "check_panel", "compare", "cumulative_dose", "figures",
-    "grade_table", "load", "merge_grades", "panel_from_events", "read_panel", "run_study", "select", "sensitivity",
-    "simulated_cohort", "simulated_trial", "write_report",
-]  # fmt: skip
+    "CohortRules",
+    "Dropout",
+    "LatentMarkov",
+    "LotoxError",
+    "LotoxWarning",
+    "Panel",
+    "Priors",
+    "Result",
+    "__version__",
+    "apply_cohort",
+    "calibrated_parameters",
+    "check_panel",
+    "compare",
+    "cumulative_dose",
+    "figures",
+    "grade_table",
+    "load",
+    "merge_grades",
+    "panel_from_events",
+    "read_panel",
+    "run_study",
+    "select",
+    "sensitivity",
+    "simulated_cohort",
+    "simulated_trial",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:

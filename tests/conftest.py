@@ -3,6 +3,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import bayes_lotox as lx
+from benchmarks.common import M5, panel_of
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -25,3 +28,23 @@ def shared():
 @pytest.fixture(scope="session")
 def reference(shared):
     return shared / "reference"
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    return lx.simulated_cohort(seed=3)
+
+
+@pytest.fixture(scope="session")
+def panel(cohort):
+    return panel_of(cohort)
+
+
+@pytest.fixture(scope="session")
+def fit(panel):
+    return M5.fit(panel, seed=1)
+
+
+@pytest.fixture(scope="session")
+def posterior(panel):
+    return M5.sample(panel, seed=1, draws=300, tune=400)

@@ -20,14 +20,18 @@ _FALSE_ALARMS = 0.01  # the chance of any flag in one kind of check, for data fr
 _LAGS = (1, 2)
 _BATCH = 25
 _ADVICE = {
-    "frequency": "Grades change over time in a way that the model misses: put the time in the transition formula.",
-    "association": "Items are linked beyond the state: add a state, or merge or drop one of the linked items.",
+    "frequency": (
+        "Grades change over time in a way that the model misses: put the time in the transition formula."
+    ),
+    "association": (
+        "Items are linked beyond the state: add a state, or merge or drop one of the linked items."
+    ),
     "persistence": "Grades persist differently than the chain allows: add a state or a covariate.",
 }
 
 
 def _labels(panel: Panel) -> pd.DataFrame:
-    rows = [
+    rows: list[tuple] = [
         ("frequency", item, f"{item} = {label} at {panel.time} {time}", label, time)
         for item, labels in panel.categories.items()
         for time in panel.times
@@ -130,7 +134,9 @@ def verdicts(table: pd.DataFrame) -> list[str]:
     for check, flagged in table[table["flagged"]].groupby("check", sort=False):
         worst = flagged.loc[flagged["z"].abs().idxmax()]
         sentences.append(
-            f"The {check} check flags {len(flagged)} of {(table['check'] == check).sum()} statistics, most of all "
-            f"{worst['statistic']} ({worst['observed']:.2f} seen, {worst['expected']:.2f} expected). {_ADVICE[str(check)]}"
+            f"The {check} check flags {len(flagged)} of {(table['check'] == check).sum()} statistics, most "
+            "of all "
+            f"{worst['statistic']} ({worst['observed']:.2f} seen, {worst['expected']:.2f} expected). "
+            f"{_ADVICE[str(check)]}"
         )
     return sentences

@@ -1,5 +1,6 @@
 """What a fit concludes, in a form that can be compared between fits with other states, items or subjects."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ _DRAWS = 1000
 
 
 def findings(fit: Fit, contrasts: Contrasts, occasions: int, draws: int = _DRAWS, seed: int = 0) -> Arrays:
-    """`profiles` (rows, states), and `draws` (draws, 2 + contrasts, states) of quantities that add over states.
+    """`profiles` (rows, states), and `draws` (draws, 2 + contrasts, states) of additive quantities.
 
     These are the first and last prevalence, and each contrast's difference in time spent in the state.
     """
@@ -61,7 +62,7 @@ class Matching:
         return cls(np.eye(len(rows))[first], np.eye(len(rows))[second])
 
     def group_names(self, names: Sequence[str]) -> list[str]:
-        return [" + ".join(names[u] for u in np.flatnonzero(members)) for members in self.baseline.T]
+        return [" + ".join(itertools.compress(names, members)) for members in self.baseline.T]
 
 
 def conclusions(

@@ -1,5 +1,6 @@
 """How the model says a cohort moves through the states, before any subject's own grades are seen."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,6 +53,6 @@ def course_quantity(design: Design, pick: Callable[[Course], np.ndarray]) -> Qua
         values = pick(
             Course(totals[:, :, 0], treated, 1 - totals[:, :, 2:].sum(axis=-1), left.cumsum(axis=1))
         )
-        return values.reshape(len(thetas), np.prod(values.shape[1:]))
+        return values.reshape(len(thetas), math.prod(values.shape[1:]))
 
     return in_blocks(quantity, max(subjects * k, (len(first) + times) * k * (k + 2)))

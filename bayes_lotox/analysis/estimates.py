@@ -14,8 +14,6 @@ from bayes_lotox.model.design import Design
 from bayes_lotox.model.given import natural, nest, regressions_of
 from bayes_lotox.model.parameters import DROPOUT, INITIAL, TRANSITION
 
-_ON_BOUNDARY = 1e-6
-
 
 def _flag(fit: Fit, table: pd.DataFrame, boundary: np.ndarray) -> pd.DataFrame:
     """Name the estimates whose Wald errors would mean nothing, and leave those errors out."""
@@ -28,10 +26,10 @@ def _flag(fit: Fit, table: pd.DataFrame, boundary: np.ndarray) -> pd.DataFrame:
 
 
 def _probability_table(
-    fit: Fit, quantity: Quantity, labels: pd.DataFrame, level: float, most: int
+    fit: Fit, quantity: Quantity, labels: pd.DataFrame, level: float, most: int, boundary: np.ndarray
 ) -> pd.DataFrame:
     table = summarise(fit, quantity, labels, level, wald="logit", most=most)
-    return _flag(fit, table, np.minimum(table["estimate"], 1 - table["estimate"]).to_numpy() < _ON_BOUNDARY)
+    return _flag(fit, table, boundary.ravel() | (np.abs(table["estimate"].to_numpy() - 0.5) > 0.5 - 1e-9))
 
 
 def _boundary(fit: Fit) -> np.ndarray:
@@ -71,7 +69,9 @@ def response_probabilities(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         [(u, *pair) for u in state_numbers(fit) for pair in pairs], columns=["state", "item", "category"]
     )
     size = fit._design.form.response_size
-    return _probability_table(fit, lambda thetas: np.exp(thetas[:, :size]), labels, level, len(fit._draws))
+    return _probability_table(
+        fit, lambda thetas: np.exp(thetas[:, :size]), labels, level, len(fit._draws), _boundary(fit)[:size]
+    )
 
 
 def averaged(design: Design, regression: int) -> Quantity:
@@ -96,7 +96,9 @@ def _averaged_table(
 ) -> pd.DataFrame:
     design = cohort_design(fit, at)
     most = COHORT_DRAWS if len(design.sequences.regressions[regression].values) > 1 else len(fit._draws)
-    return _probability_table(fit, averaged(design, regression), grid(axes), level, most)
+    boundary = design.form.split(_boundary(fit)).coef(regression)
+    boundary = boundary if design.sequences.regressions[regression].steps else boundary[0]
+    return _probability_table(fit, averaged(design, regression), grid(axes), level, most, boundary)
 
 
 def initial_probabilities(fit: Fit, at: dict[str, Any] | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -135,7 +137,9 @@ def summary(fit: Fit) -> dict[str, Any]:
     design, panel = fit._design, fit.panel
     entries = pd.DataFrame(index=range(design.form.size))
     table = summarise(fit, lambda thetas: natural(design, thetas), entries, 0.95, wald="linear")
-    errors = np.where(_boundary(fit), np.nan, table["se"])
+    errors = table["se"].to_numpy(copy=True)
+    size = design.form.response_size
+    errors[_boundary(fit)] = errors[:size][errors[:size] < 1e-9] = np.nan  # probabilities of 0, and of 1
     return {
         "states": fit.states,
         "items": list(panel.items),

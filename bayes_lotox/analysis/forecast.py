@@ -34,7 +34,7 @@ class Forecast:
 
 
 def _severe_from(fit: Fit, stated: dict[str, Any]) -> dict[str, str]:
-    """Each item's first severe category: as stated, or 'severe', or grade 3 of a scale from 0, or its highest."""
+    """Each item's first severe category: as stated, 'severe', grade 3 of a scale from 0, or its highest."""
     categories = fit.panel.categories
     for item, label in stated.items():
         if item not in categories:

@@ -49,7 +49,8 @@ def _values(panel: Panel, name: str, rows: np.ndarray, *, of_subject: bool, carr
     ).iloc[rows]
     if values.hasnans:
         raise LotoxError(
-            f"{covariates.place(panel, values.isna().idxmax())}, column {name!r}: the survival analysis needs a value "
+            f"{covariates.place(panel, values.isna().idxmax())}, column {name!r}: the survival analysis "
+            "needs a value "
             "here. Fill it in, or leave the subject out."
         )
     return values
@@ -65,9 +66,14 @@ def _times(panel: Panel, name: str, rows: np.ndarray, *, of_subject: bool) -> np
 
 
 def at_risk(
-    fit: Fit, landmark: int, duration: str, event: str, event_values: Sequence[Any] | None, landmark_time: str | float,
+    fit: Fit,
+    landmark: int,
+    duration: str,
+    event: str,
+    event_values: Sequence[Any] | None,
+    landmark_time: str | float,
     adjust: str,
-) -> AtRisk:  # fmt: skip
+) -> AtRisk:
     panel = fit.panel
     if landmark not in panel.times:
         raise LotoxError(

@@ -119,14 +119,13 @@ class LatentMarkov(Specification):
         time: str,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """Simulated grades and `true_state` for planned visits: a row for each subject and time, with covariates.
+        """Simulated grades and `true_state` for planned visits: rows of subject, time and covariates.
 
         Under a drop-out model a subject's rows end when they leave, and the model's column gives the cause.
         """
         labels = given.category_labels(parameters)
-        planned = visits.drop(columns=[*labels, "true_state"], errors="ignore").assign(
-            **dict.fromkeys(labels, 0)
-        )
+        planned = visits.drop(columns=[*labels, "true_state"], errors="ignore")
+        planned = pd.concat([planned, pd.DataFrame(0, planned.index, list(labels), dtype=np.int8)], axis=1)
         if self.dropout:
             planned[self.dropout.column] = np.nan
         panel = read_panel(planned, subject=subject, time=time, items=list(labels))
@@ -142,8 +141,8 @@ class LatentMarkov(Specification):
         if self.dropout:
             values = [
                 next(iter(self.dropout.censored), None),
-                *(listed[0] for listed in self.dropout.causes.values()),
-            ]  # type: ignore[index]
+                *(listed[0] for listed in self.dropout.values),
+            ]
             cause = np.maximum(data.outcome[data.offsets[1:] - 1], covariates.STAYED)
             table[self.dropout.column] = pd.Series(values).to_numpy()[cause[panel.row_subject]]
         return table[panel.source_rows >= 0].reset_index(drop=True)

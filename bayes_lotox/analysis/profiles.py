@@ -56,8 +56,10 @@ class Block:
         impossible = probabilities[0].sum(axis=1) == 0
         if impossible.any():
             raise LotoxError(
-                f"{covariates.place(self.design.panel, self.rows[impossible.argmax()])}: this subject's grades have "
-                "probability zero under the parameters. Check the grades, or use parameters without exact zeros."
+                f"{covariates.place(self.design.panel, self.rows[impossible.argmax()])}: this subject's "
+                "grades have "
+                "probability zero under the parameters. Check the grades, or use parameters without exact "
+                "zeros."
             )
         return probabilities
 
@@ -146,9 +148,13 @@ def profile_columns(
 
 
 def profile_blocks(
-    fit: Fit, design: Design, reference: int | str = 1, level: float = 0.95, filtered: bool = False,
+    fit: Fit,
+    design: Design,
+    reference: int | str = 1,
+    level: float = 0.95,
+    filtered: bool = False,
     workers: int | None = None,
-) -> Iterator[pd.DataFrame]:  # fmt: skip
+) -> Iterator[pd.DataFrame]:
     position = fit._state_index(reference)
 
     def table(block: Block) -> pd.DataFrame:
@@ -191,7 +197,7 @@ def decoded_blocks(fit: Fit, design: Design, workers: int | None = None) -> Iter
 
 
 def decode(fit: Fit, new_data: Any = None, *, workers: int | None = None) -> pd.DataFrame:
-    """The likeliest state at each time (`local`), and the likeliest path (`viterbi`) at the mean parameters."""
+    """The likeliest state at each time (`local`), and path (`viterbi`, at the mean parameters)."""
     return pd.concat(decoded_blocks(fit, design_for(fit, new_data), workers), ignore_index=True)
 
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Result(Fit):
-    """A fitted model with its data. States are numbered from 1, the least toxic. It never changes in place."""
+    """A fitted model with its data. States are numbered from 1, the least toxic. It is never changed."""
 
     profiles = profiles
     decode = decode
@@ -69,10 +69,19 @@ class Result(Fit):
 
     @cached_property
     def idata(self) -> "xr.DataTree":
-        """ArviZ's DataTree: relabelled draws, sampler statistics, and the log-likelihood of each subject."""
+        """ArviZ's DataTree: relabelled draws, sampler statistics, and the log-likelihood of each subject.
+
+        Unless you have lowered it, ArviZ's limit on subplots rises to the number of parameters.
+        """
+        from arviz_base import rcParams
+
         from bayes_lotox.analysis.comparison import to_idata
 
-        return to_idata(self)
+        tree, limit = to_idata(self), rcParams["plot.max_subplots"]
+        if limit is not None and limit >= 40:
+            plots = sum(array[0, 0].size for array in tree["posterior"].data_vars.values())
+            rcParams["plot.max_subplots"] = max(limit, plots)
+        return tree
 
     def bootstrap(
         self,
@@ -150,4 +159,5 @@ class Result(Fit):
         doubts = "".join(f"<p><b>Warning:</b> {html.escape(doubt)}</p>" for doubt in self.warnings)
         # The classes keep a notebook from reading $ in a user's label as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<p><b>{lines[0]}</b></p><p>{' '.join(lines[1 : -self.states])}</p><ul>{states}</ul>{doubts}</div>"
+        head = f"<p><b>{lines[0]}</b></p><p>{' '.join(lines[1 : -self.states])}</p>"
+        return f"{opening}{head}<ul>{states}</ul>{doubts}</div>"

@@ -107,9 +107,7 @@ def select(
         found = runner.keep_all(
             partial(_search_candidate, seed, starts), tasks[::-1], keys[::-1], "Candidates"
         )[::-1]
-        searches = [
-            Search(**{name: v if name == "theta" else v.item() for name, v in one.items()}) for one in found
-        ]
+        searches = map(Search.from_arrays, found)
         return [from_search(design, one, seed) for design, one in zip(designs, searches, strict=True)]
 
     def design_of(**settings: Any) -> Design:

@@ -29,6 +29,7 @@ _COLUMNS = [
     "flipped_conclusions", "warnings", "error",
 ]  # fmt: skip
 _SHIFTS = (0.5, 1.0, 2.0, 4.0)
+_SENSITIVE = 0.05  # ArviZ's threshold for power scaling
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,9 +62,21 @@ def _default_priors(fit: Fit) -> dict[str, Priors]:
 def _power_scaling(fit: Fit) -> pd.DataFrame:
     if fit.method != "nuts":
         return pd.DataFrame(columns=["parameter", "prior", "likelihood", "diagnosis"])
-    from arviz_stats import psense_summary
+    from arviz_stats import psense
 
-    return psense_summary(to_idata(fit)).rename_axis("parameter").reset_index()
+    tree, columns = to_idata(fit), {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ's own use of xarray
+        for group in ("prior", "likelihood"):
+            columns[group] = {
+                f"{name}[{row}, {column}]": value
+                for name, values in psense(tree, group=group).data_vars.items()
+                for (row, column), value in values.to_series().items()
+            }
+    table = pd.DataFrame(columns).rename_axis("parameter").reset_index()
+    follows_prior, follows_data = table["prior"] > _SENSITIVE, table["likelihood"] > _SENSITIVE
+    cases = [follows_prior & follows_data, follows_prior]
+    return table.assign(diagnosis=np.select(cases, ["prior and data may conflict", "mostly prior"], ""))
 
 
 def sensitivity(

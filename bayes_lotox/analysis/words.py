@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_lotox.analysis.course import course_quantity
 from bayes_lotox.analysis.estimates import averaged
+from bayes_lotox.analysis.intervals import COHORT_DRAWS
 from bayes_lotox.analysis.population import cohort_design
 from bayes_lotox.inference.fit import METHOD_NAMES, Fit
 from bayes_lotox.model.parameters import TRANSITION
@@ -20,8 +21,10 @@ def headline(fit: Fit) -> str:
     model, panel = fit._design.model, fit.panel
     transition = "free at each step" if model.unrestricted else f"~ {model.transition}"
     return (
-        f"Latent Markov model with {fit.states} state{'s' * (fit.states > 1)} (initial ~ {model.initial}, transition "
-        f"{transition}{f', drop-out ~ {model.dropout.formula}' if model.dropout else ''}) for {panel.n_subjects} "
+        f"Latent Markov model with {fit.states} state{'s' * (fit.states > 1)} (initial ~ {model.initial}, "
+        "transition "
+        f"{transition}{f', drop-out ~ {model.dropout.formula}' if model.dropout else ''}) for "
+        f"{panel.n_subjects} "
         f"subjects and {len(panel.items)} item{'s' * (len(panel.items) > 1)}, by {METHOD_NAMES[fit.method]}."
     )
 
@@ -36,12 +39,14 @@ def evidence(fit: Fit) -> str:
             else ""
         )
         sentences.append(
-            f"{search['reached']} of {search['starts']} starts{further and further + ','} reached the best optimum."
+            f"{search['reached']} of {search['starts']} starts{further and further + ','} reached the best "
+            "optimum."
         )
     if found := fit.run.get("diagnostics"):
         r_hat = "unknown" if found["max_r_hat"] is None else f"at most {found['max_r_hat']:.3f}"
         sentences.append(
-            f"In {len(fit._chains)} chains of {fit._chains.shape[1]} draws, R-hat is {r_hat}, the bulk ESS at least "
+            f"In {len(fit._chains)} chains of {fit._chains.shape[1]} draws, R-hat is {r_hat}, the bulk ESS "
+            "at least "
             f"{found['min_ess_bulk']:.0f}, and {found['divergences']} draws diverged."
         )
     if bootstrap := fit.run.get("bootstrap"):
@@ -59,7 +64,7 @@ def state_meanings(fit: Fit, names: dict[str, str] | None = None) -> list[str]:
     spelt = [(names or {}).get(item, item) for item, _ in items]
     meanings = []
     for u in range(fit.states):
-        phrases = []
+        phrases: list[str] = []
         for j in (j for j in np.argsort(-raised[u])[:_MOST_ITEMS] if raised[u, j] >= _NOTABLE):
             labels, worst = items[j][1], response[u, form.item_slices[j]][-1]
             top = labels[-1] if not labels[-1][:1].isdigit() else f"grade {labels[-1]}"
@@ -87,7 +92,7 @@ def state_meanings(fit: Fit, names: dict[str, str] | None = None) -> list[str]:
 def state_movements(fit: Fit) -> list[str]:
     """For each state, how common it is at the start and the end, and where subjects go from it."""
     design, k, panel = cohort_design(fit, None), fit.states, fit.panel
-    thetas = fit._thinned(200) if fit._estimate is None else fit._estimate[None]
+    thetas = fit._thinned(COHORT_DRAWS) if fit._estimate is None else fit._estimate[None]
     share = course_quantity(design, lambda course: course.cohort)(thetas).mean(axis=0).reshape(-1, k)
     moves = averaged(design, TRANSITION)(thetas).reshape(-1, k, k).mean(axis=0)
     sentences = []
@@ -95,7 +100,10 @@ def state_movements(fit: Fit) -> list[str]:
         sentence = f"Holds {percent(share[0, v])} of subjects at {panel.time} {panel.times[0]}"
         if len(share) > 1 and k > 1:
             u = np.where(np.arange(k) == v, -1, moves[v]).argmax()
-            sentence += f" and {percent(share[-1, v])} at {panel.time} {panel.times[-1]}. At each step {percent(moves[v, v])} stay"
+            sentence += (
+                f" and {percent(share[-1, v])} at {panel.time} {panel.times[-1]}. At each step "
+                f"{percent(moves[v, v])} stay"
+            )
             sentence += (
                 f"; the commonest move is to {fit.state_names[u]} ({percent(moves[v, u])})"
                 if moves[v, u]

@@ -86,7 +86,9 @@ def select(args: Namespace) -> None:
     from bayes_lotox.study.states import state_counts
 
     names = ("covariates", "criterion", "missing_covariates", "seed", "starts", "workers")
-    options = {name: getattr(args, name) for name in names} | {"states": state_counts(args.states)}
+    options: dict[str, Any] = {name: getattr(args, name) for name in names} | {
+        "states": state_counts(args.states)
+    }
     with dask_executor(args.scheduler) as executor:
         selection = lx.select(_panel(args), executor=executor, cache=args.out / TASK_CACHE, **options)
     print(selection)

@@ -42,7 +42,8 @@ def read_covariate(
         levels, ordered = pd.Index(text[used]), column.cat.ordered
     else:
         return text.take(positions)
-    return pd.Categorical(text, levels.dropna().unique(), ordered=ordered).take(positions)
+    levels = levels.dropna().unique()
+    return pd.Categorical.from_codes(levels.get_indexer(text), levels, ordered=ordered).take(positions)
 
 
 def narrowed(values: Column) -> Column:

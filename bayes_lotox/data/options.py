@@ -39,6 +39,7 @@ class ReadOptions(FileOptions):
     time_step: int | None = None  # the time from one occasion to the next
     own_start: bool = False  # each subject's first time is occasion 1
     number_visits: bool = False  # each subject's rows, in order of time, are occasions 1, 2, ...
+    order_by: str | None = None  # the same in order of this column, which is kept; the time column is new
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-step", type=int, metavar="N", help="the time from one occasion to the next (default 1)")
     add("--own-start", action="store_true", help="count each subject's first time as occasion 1")
     add("--number-visits", action="store_true", help="number each subject's rows in order of time")
+    add("--order-by", metavar="COLUMN", help="make the time column by numbering rows in order of this one")
 
 
 def read_options(args: argparse.Namespace) -> dict[str, Any]:

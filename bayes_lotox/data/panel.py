@@ -96,10 +96,11 @@ class Panel:
 
     def to_frame(self) -> pd.DataFrame:
         """The long table, with the items as ordered categoricals."""
-        table = self.frame.copy()
-        for j, (item, labels) in enumerate(self.categories.items()):
-            table.insert(2 + j, item, pd.Categorical.from_codes(self.codes[:, j], labels, ordered=True))
-        return table
+        items = {
+            item: pd.Categorical.from_codes(self.codes[:, j], labels, ordered=True)
+            for j, (item, labels) in enumerate(self.categories.items())
+        }
+        return pd.concat([self.frame.iloc[:, :2], pd.DataFrame(items), self.frame.iloc[:, 2:]], axis=1)
 
     def fingerprint(self) -> str:
         """SHA-256 of the content, whatever file or row order it came from."""

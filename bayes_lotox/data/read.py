@@ -39,6 +39,7 @@ def read_panel(
     time_step: int | None = None,
     own_start: bool = False,
     number_visits: bool = False,
+    order_by: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
@@ -51,13 +52,15 @@ def read_panel(
     `missing` lists more codes for a missing value and `levels` the labels from least to most severe,
     for all items or as {column: list}. `time_step` is the time from one occasion to the next. With
     `own_start` each subject's first time is occasion 1; with `number_visits` each subject's rows are
-    occasions 1, 2, ... in order of time. The other options are detected when not given.
+    occasions 1, 2, ... in order of time. `order_by` numbers them by another column, which is kept, and
+    `time` then names a new one. The other options are detected when not given.
     """
     names = [name.strip() for name in items.split(",")] if isinstance(items, str) else list(map(str, items))
     if not 0 < len(names) <= MAX_ITEMS:
         raise LotoxError(f"{option('items')} must name from 1 to {MAX_ITEMS:,} columns, not {len(names)}.")
     if time_step is not None and not (isinstance(time_step, int | np.integer) and 0 < time_step < 1e15):
         raise LotoxError(f"{option('time_step')} must be a whole number from 1, not {time_step!r}.")
+    number_visits = number_visits or order_by is not None
     if number_visits and time_step is not None:
         raise LotoxError(f"Give {option('number_visits')} or {option('time_step')}, not both.")
     options = ReadOptions(
@@ -72,6 +75,7 @@ def read_panel(
         time_step=None if time_step is None else int(time_step),
         own_start=bool(own_start),
         number_visits=bool(number_visits),
+        order_by=order_by,
     )
     if isinstance(options.levels, dict):
         for name in options.levels:
@@ -84,7 +88,7 @@ def read_like(data: Source | Panel, like: Panel, **file_options: Any) -> Panel:
     """Read new subjects as `like` was read: same columns, occasions, categories and derived columns."""
     options = options_like(like)
     if isinstance(data, Panel):
-        options = replace(options, own_start=False, number_visits=False, missing=None)
+        options = replace(options, own_start=False, number_visits=False, order_by=None, missing=None)
         table = _table_of(data, like)
         # Grades that were merged already must not be merged again.
         merged = {item: m for item, m in like.recipe.get("merged", {}).items() if item not in _merged(data)}
@@ -144,7 +148,15 @@ def _read(
     options: ReadOptions,
     like: Panel | None,
 ) -> Panel:
-    table = data if isinstance(data, Table) else load_table(data, options, expected=[subject, time, *items])
+    expected = [subject, options.order_by or time, *items]
+    table = data if isinstance(data, Table) else load_table(data, options, expected=expected)
+    if options.order_by is not None:
+        if taken := matching(time, table.columns):
+            raise LotoxError(
+                f"{table.source} already has a column {taken[0]!r}. With {option('order_by')}, "
+                f"give {option('time')} a new name."
+            )
+        table.columns[time] = table.columns[table.find(options.order_by, option("order_by"))]
     if not matching(time, table.columns):
         table = to_long(table, table.find(subject, option("subject")), time, items) or table
     roles = [(subject, "subject"), (time, "time"), *((item, "items") for item in items)]

@@ -21,7 +21,7 @@ from bayes_lotox.data.options import ReadOptions, option
 from bayes_lotox.data.panel import Panel
 from bayes_lotox.data.table import Table, matching, shorten, some
 
-_REMEMBERED = ("missing", "levels", "time_step", "own_start", "number_visits", "date_order")
+_REMEMBERED = ("missing", "levels", "time_step", "own_start", "number_visits", "order_by", "date_order")
 
 
 def recipe_of(options: ReadOptions) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Coordinates:
         sticks = np.concatenate([simplex[:-1] for simplex in simplexes])
         later = np.concatenate([np.arange(len(simplex) - 1, 0, -1) for simplex in simplexes])
         logits = np.flatnonzero(form.free)
-        entries = [(place, s, 1.0) for s, place in enumerate(sticks)]
+        entries: list[tuple] = [(place, s, 1.0) for s, place in enumerate(sticks)]
         entries += [
             (place + i + 1, len(sticks) + s, 1.0) for s, place in enumerate(sticks) for i in range(later[s])
         ]

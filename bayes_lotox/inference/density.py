@@ -1,4 +1,4 @@
-"""The PyMC model's log density and gradient, compiled once for all models and handed to nutpie as C callbacks.
+"""The PyMC model's log density and gradient, compiled once for all models, as nutpie's C callbacks.
 
 Data, sizes and priors are arguments, so nothing is compiled for a refit. The callbacks find the compiled
 function and its arguments in a table of addresses; they hold no GIL, so chains run side by side.
@@ -43,7 +43,8 @@ def _compile_graph() -> Any:
     with pm.Model(check_bounds=False) as model:
         declare_posterior(inputs)
     logp = rewrite_pregrad(model.logp())
-    outputs = [logp, *pytensor.grad(logp, model.value_vars)]
+    gradients: Any = pytensor.grad(logp, model.value_vars)
+    outputs = [logp, *gradients]
     function = pm.compile(
         [*model.value_vars, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore"
     )
@@ -145,7 +146,7 @@ def for_nutpie(
         dims={},
         compiled_logp_func=callbacks.density,
         compiled_expand_func=callbacks.record,
-        initial_point_func=initial_point,  # type: ignore[arg-type]
+        initial_point_func=initial_point,
         shared_data=arrays,  # keeps them alive
         shared_var_keys={},
         user_data=np.array(table, np.int64),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_lotox.inference.fit import Fit
+from bayes_lotox.inference.fit import Fit, Method
 from bayes_lotox.inference.labels import names_at
 from bayes_lotox.inference.search import Search, in_order, search
 from bayes_lotox.kernels.sweep import expected_counts
@@ -27,11 +27,13 @@ def estimate(design: Design, seed: int | None, starts: int | None, runner: Runne
 
 
 def from_search(design: Design, found: Search, seed: int) -> Fit:
-    method = "em" if design.model.priors is None else "map"
-    fit = Fit(design, found.theta[None, None], method, run={"seed": seed, "search": found.report()})  # type: ignore[arg-type]
+    method: Method = "em" if design.model.priors is None else "map"
+    fit = Fit(design, found.theta[None, None], method, run={"seed": seed, "search": found.report()})
     doubts = search_doubts(found) + model_doubts(design, found.theta)
     separated = design.form.slope & (np.abs(found.theta) > _SEPARATED_SLOPE)
     if separated.any():
+        for coef in design.form.split(separated)[1:]:  # the intercept runs off with its slope
+            coef[:] = coef.any(axis=0)
         doubts.append(
             f"A covariate separates the outcomes almost perfectly, so these estimates run toward infinity: "
             f"{names_at(design, separated)}. Do not read them as effects; fit with priors, or drop the term."
@@ -44,7 +46,8 @@ def from_search(design: Design, found: Search, seed: int) -> Fit:
         )
         if unknown.any():
             doubts.append(
-                f"The information matrix is singular: the data does not determine {names_at(design, unknown)}. "
+                "The information matrix is singular: the data does not determine "
+                f"{names_at(design, unknown)}. "
                 "Use fewer states or terms, or fit with priors."
             )
     doubted = replace(fit, warnings=tuple(doubts))
@@ -60,12 +63,14 @@ def search_doubts(found: Search) -> list[str]:
         )
     if found.starts > 1 and found.reached + found.restarts_reached <= 1:
         doubts.append(
-            f"Only one of {found.starts + found.restarts} starts reached the best optimum, so a better one may "
+            f"Only one of {found.starts + found.restarts} starts reached the best optimum, so a better one "
+            "may "
             "exist. Raise `starts`, or use fewer states."
         )
     if found.out_of_order_gain > 2:
         doubts.append(
-            f"The constraints would fit better (log-likelihood +{found.out_of_order_gain:.1f}) on other states "
+            f"The constraints would fit better (log-likelihood +{found.out_of_order_gain:.1f}) on other "
+            "states "
             "than those named. States are numbered from least to most toxic: check the constraints."
         )
     return doubts

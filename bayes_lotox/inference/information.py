@@ -10,7 +10,7 @@ from bayes_lotox.model.design import Design
 from bayes_lotox.model.priors import Priors
 
 _STEP = 1e-4
-_BOUNDARY_COUNT = 1e-3  # a probability with fewer expected observations is held fixed at zero
+_BOUNDARY_COUNT = 0.02  # a probability with fewer expected observations is held fixed at zero
 _LEAST_INFORMATION = 1e-4  # a standard error of 100 on a standardised logit is no standard error
 _LEAKAGE = 1e-3  # the share of a quantity's gradient that may lie in directions without information
 

@@ -32,12 +32,15 @@ def variables(design: Design) -> dict[str, Variable]:
     positions = form.split(np.arange(form.size))
     varies = np.repeat(np.array(form.categories) > 1, form.categories)
     categories = [f"{item}={label}" for item, labels in design.panel.categories.items() for label in labels]
-    coords = {"state": list(range(1, form.states + 1)), "category": np.array(categories)[varies].tolist()}
-    found = {"response": Variable(positions.log_response[:, varies], coords)}  # type: ignore[arg-type]
+    coords: dict[str, list] = {
+        "state": list(range(1, form.states + 1)),
+        "category": np.array(categories)[varies].tolist(),
+    }
+    found = {"response": Variable(positions.log_response[:, varies], coords)}
     for number, name in regressions_of(design):
         if cells := cell_names(design, number):
             coords = {f"{name}_term": list(design.terms(number)), ("contrast", "move", "exit")[number]: cells}
-            found[f"{name}_coef"] = Variable(positions.coef(number)[:, form.roles[number] == FREE], coords)  # type: ignore[arg-type]
+            found[f"{name}_coef"] = Variable(positions.coef(number)[:, form.roles[number] == FREE], coords)
     return found
 
 

@@ -9,7 +9,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayes_lotox.kernels.lanes import data_of
+from bayes_lotox.kernels.lane_memory import data_of
 from bayes_lotox.kernels.sweep import GRADIENT, call_sweep, load_sweep
 
 _CACHE_VERSION = 1  # raise it when the numba implementation below changes
@@ -61,4 +61,4 @@ def _implement_in_numba(op: Op, node: Apply | None = None, **options: Any) -> An
     return forward_algorithm, _CACHE_VERSION
 
 
-forward_algorithm = ForwardAlgorithm()
+forward_algorithm: Any = ForwardAlgorithm()

@@ -18,6 +18,8 @@ from bayes_lotox.model.priors import Priors
 
 STICKS, LOGITS = "response_stick", "standard_logit"
 
+type Dims = tuple[str | None, str | None]  # of the sticks and of the logits
+
 
 def model_inputs(design: Design, coordinates: Coordinates) -> dict[str, np.ndarray]:
     """Everything that differs between models and data sets, as flat arrays."""
@@ -36,17 +38,20 @@ def model_inputs(design: Design, coordinates: Coordinates) -> dict[str, np.ndarr
     return {name: np.ascontiguousarray(value) for name, value in inputs.items()}
 
 
-def declare_posterior(inputs: dict[str, Any], dims: tuple[str | None, str | None] = (None, None)) -> Any:
-    """Add the priors and the likelihood to the current model, and return theta."""
+def declare_priors(inputs: dict[str, Any], dims: Dims = (None, None)) -> Any:
+    """Add the priors to the current model, and return theta."""
     stick = pm.Beta(STICKS, inputs["stick_alpha"], inputs["stick_beta"], dims=dims[0])
     logit = pm.Normal(LOGITS, inputs["logit_mean"], inputs["logit_scale"], dims=dims[1])
     values = pt.concatenate([pt.log(stick), pt.log1p(-stick), logit])
-    theta = inputs["theta_origin"][inputs["map_rows"]].inc(
-        inputs["map_weights"] * values[inputs["map_columns"]]
-    )
-    pm.Potential(
-        "likelihood", forward_algorithm(theta, inputs["packed_integers"], inputs["packed_floats"])[0]
-    )
+    terms = inputs["map_weights"] * values[inputs["map_columns"]]
+    return inputs["theta_origin"][inputs["map_rows"]].inc(terms)
+
+
+def declare_posterior(inputs: dict[str, Any], dims: Dims = (None, None)) -> Any:
+    """Add the priors and the likelihood to the current model, and return theta."""
+    theta = declare_priors(inputs, dims)
+    log_likelihood, _ = forward_algorithm(theta, inputs["packed_integers"], inputs["packed_floats"])
+    pm.Potential("likelihood", log_likelihood)
     return theta
 
 

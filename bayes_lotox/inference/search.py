@@ -1,6 +1,6 @@
 """The search for the best optimum: many starts, then rounds of starts near the best found."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,10 +17,11 @@ from bayes_lotox.model.priors import Priors
 from bayes_lotox.runner import SERIAL, Runner
 
 SAME_OPTIMUM = 0.01  # in log-likelihood
-_TOLERANCE, _PASSES = 1e-8, 600
-_FINAL_TOLERANCE, _FINAL_PASSES = 1e-11, 3000
+_TOLERANCE, _SPRINT_PASSES, _PASSES = 1e-8, 70, 500  # all starts sprint; the best fifth carry on
+_FINAL_TOLERANCE, _FINAL_PASSES = 1e-11, 2000
 _FINALISTS = 3
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 5
+_WORTH_A_ROUND = 0.1  # a smaller gain in log-likelihood is no progress
 _BATCH = 4  # starts in a task
 _SCOUTING_SUBJECTS = 10_000  # in larger panels the starts run on a sample this large
 
@@ -36,6 +37,12 @@ class Search:
     restarts_reached: int
     out_of_order_gain: float  # of the best optimum whose constraints do not sit on the intended states
 
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Search":
+        return cls(
+            arrays["theta"], **{name: value.item() for name, value in arrays.items() if name != "theta"}
+        )
+
     def report(self) -> dict[str, Any]:
         return {
             name: getattr(self, name)
@@ -47,10 +54,17 @@ def default_starts(states: int) -> int:
     return 1 + 20 * (states - 1)
 
 
+type Start = np.ndarray | Callable[[np.random.Generator], np.ndarray]
+
+
 def _climb_batch(
-    data: Packed, penalty: np.ndarray | None, tolerance: float, passes: int, batch: Any
+    data: Packed, penalty: np.ndarray | None, tolerance: float, passes: int, batch: tuple[int, list[Start]]
 ) -> list[Optimum]:
-    return [climb(start, data, penalty, tolerance, passes) for start in batch]
+    rng = np.random.default_rng(batch[0])
+    return [
+        climb(start(rng) if callable(start) else start, data, penalty, tolerance, passes)
+        for start in batch[1]
+    ]
 
 
 def _distinct(optima: list[Optimum], count: int) -> list[Optimum]:
@@ -72,7 +86,7 @@ def search(
     runner: Runner = SERIAL,
     packed: Packed | None = None,
 ) -> Search:
-    """Maximise the likelihood, or the posterior with `priors`, from the `given` points and `starts` others."""
+    """Maximise the likelihood, or the posterior with `priors`, from `given` and `starts` other points."""
     form, rng = Form.of(data), np.random.default_rng(seed)
     penalty = None if priors is None else form.penalty(priors)
     starts = default_starts(form.states) if starts is None else starts
@@ -81,10 +95,21 @@ def search(
         scouting = pack(take(data, np.sort(rng.choice(packed.subjects, _SCOUTING_SUBJECTS, replace=False))))
     load_em()
 
-    def run(points: list[np.ndarray], label: str) -> list[Optimum]:
-        batches = [points[i : i + _BATCH] for i in range(0, len(points), _BATCH)]
-        task = partial(_climb_batch, scouting, penalty, _TOLERANCE, _PASSES)
+    def climb_all(
+        points: list[Start], on: Packed, tolerance: float, passes: int, size: int, label: str
+    ) -> list[Optimum]:
+        batches = [(int(rng.integers(2**63)), points[i : i + size]) for i in range(0, len(points), size)]
+        task = partial(_climb_batch, on, penalty, tolerance, passes)
         return [optimum for batch in runner.map(task, batches, label) for optimum in batch]
+
+    def race(points: list[Start], label: str) -> list[Optimum]:
+        optima = climb_all(points, scouting, _TOLERANCE, _SPRINT_PASSES, _BATCH, label)
+        ranked = sorted(range(len(optima)), key=lambda i: -optima[i].objective)
+        carried = [i for i in ranked[: max(len(optima) // 5, _FINALISTS)] if not optima[i].converged]
+        onward = climb_all([optima[i].theta for i in carried], scouting, _TOLERANCE, _PASSES, 1, label)
+        for i, optimum in zip(carried, onward, strict=True):
+            optima[i] = optimum
+        return optima
 
     def eligible(optima: list[Optimum]) -> list[Optimum]:
         if form.allowed.all():
@@ -92,31 +117,31 @@ def search(
         return [optimum for optimum in optima if in_order(form, optimum.theta)] or optima
 
     counts = start_points.margins(data)
-    points = [*given, *([start_points.deterministic(form, counts)] if starts else [])]
-    first = run(points + [start_points.random(form, counts, rng) for _ in range(starts - 1)], "EM starts")
+    points: list[Start] = [*given, *([start_points.deterministic(form, counts)] if starts else [])]
+    first = race(points + [partial(start_points.random, form, counts)] * (starts - 1), "EM starts")
     further: list[Optimum] = []
     fruitless = 0
     for _ in range(_MOST_ROUNDS if explore and starts > 1 else 0):
         leaders = _distinct(eligible(first + further), _FINALISTS)
-        best = leaders[0].objective
+        best, parents = leaders[0], [leaders[0], *leaders]
         # Patience grows where the best optimum is rarely found, which is the mark of a rough likelihood.
-        if fruitless >= (2 if sum(best - o.objective < SAME_OPTIMUM for o in first) > len(first) / 10 else 3):
+        rarely_found = sum(best.objective - o.objective < SAME_OPTIMUM for o in first) < len(first) / 10
+        if fruitless > rarely_found:
             break
-        parents = [leaders[0], *leaders]
-        further += run(
-            [start_points.near(form, parents[i % len(parents)].theta, rng) for i in range(starts)], "Restarts"
-        )
-        improved = max(optimum.objective for optimum in eligible(first + further)) > best + SAME_OPTIMUM
-        fruitless = 0 if improved else fruitless + 1
+        points = [partial(start_points.near, form, parents[i % len(parents)].theta) for i in range(starts)]
+        further += race(points, "Restarts")
+        if priors is None and not fruitless:  # priors rule steep slopes out
+            points = [*start_points.steep(form, best.theta)[:starts]]
+            further += climb_all(points, scouting, _TOLERANCE, _PASSES // 2, 1, "Restarts")
+        gain = max(optimum.objective for optimum in eligible(first + further)) - best.objective
+        fruitless = 0 if gain > _WORTH_A_ROUND else fruitless + 1
 
     leaders = _distinct(eligible(first + further), _FINALISTS)
-    finalists = [
-        [o.theta] for o in leaders if o.objective > leaders[0].objective - (1 if scouting is packed else 20)
-    ]
-    finish = partial(_climb_batch, packed, penalty, _FINAL_TOLERANCE, _FINAL_PASSES)
+    reach = _WORTH_A_ROUND if scouting is packed else 20
+    finalists: list[Start] = [o.theta for o in leaders if o.objective > leaders[0].objective - reach]
     # A sample can lead away from a given point, which must never end up better than the answer.
-    tasks = finalists + ([] if scouting is packed else [[point] for point in given])
-    finished = [batch[0] for batch in runner.map(finish, tasks, "Finishing")]
+    points = [*finalists, *([] if scouting is packed else given)]
+    finished = climb_all(points, packed, _FINAL_TOLERANCE, _FINAL_PASSES, 1, "Finishing")
     winner = max(eligible(finished), key=lambda optimum: optimum.objective)
     # Starts stop short of the finish, each at a level of its own: all levels that lead to the winner count.
     pairs = zip(leaders, finished[: len(finalists)], strict=False)

@@ -1,9 +1,13 @@
 """Where EM starts: from the margins, at random, and near an optimum that it has found."""
 
+import itertools
+
 import numpy as np
 
 from bayes_lotox.kernels.layout import Sequences
 from bayes_lotox.model.parameters import Form
+
+_RARE_LOGIT = -3.5
 
 
 def margins(data: Sequences) -> np.ndarray:
@@ -47,32 +51,17 @@ def softened(form: Form, optimum: np.ndarray) -> np.ndarray:
 def near(form: Form, optimum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A start that keeps most of an optimum and shakes one part of it.
 
-    Neighbouring optima differ in which probabilities are zero, in which state is split in two, or in the
-    slopes of a rare move. EM on its own never crosses between them.
+    Neighbouring optima differ in which probabilities are zero, or in which state is split in two. EM on its
+    own never crosses between them.
     """
     theta, k = optimum.copy(), form.states
     parts, response = form.split(theta), form.response(optimum)
-    slopes = np.flatnonzero(form.slope)
-    move = rng.choice(["revive", "split", "slope"] if len(slopes) else ["revive", "split"])
-    if move == "slope":
-        owner = [coef for coef in form.split(np.arange(form.size))[1:] if np.isin(coef, slopes).any()]
-        positions = owner[rng.integers(len(owner))]
-        cells = positions.reshape(len(positions), -1)[:, form.free[positions[0].ravel()]]
-        rarity = np.exp(-0.5 * np.clip(theta[cells[0]], -6, 0))
-        cell = cells[:, rng.choice(cells.shape[1], p=rarity / rarity.sum())]
-        steepness = rng.choice([1.0, 3.0, 10.0])
-        direction = rng.standard_normal(len(cell) - 1)
-        theta[cell] = [
-            -2 - steepness * rng.uniform(0.5, 3),
-            *(steepness * direction / np.linalg.norm(direction)),
-        ]
-        return theta
     coef, intercept = theta[form.response_size :], (form.free & ~form.slope)[form.response_size :]
     parts.initial[0] -= parts.initial[0].max()
     np.clip(coef, -4, 2, out=coef)
     coef[~intercept] = np.clip(coef[~intercept], -4, 1)
     noise = rng.uniform(0.1, 0.7)
-    if move == "split" and k > 1:
+    if rng.random() < 0.5 and k > 1:
         lost, kept = rng.choice(k, 2, replace=False)
         response[lost] = response[kept]
         response[[lost, kept]] *= np.exp(rng.normal(0, 0.7, (2, response.shape[1])))
@@ -88,3 +77,21 @@ def near(form: Form, optimum: np.ndarray, rng: np.random.Generator) -> np.ndarra
     parts.initial[:] -= parts.initial[..., :1]
     coef[:] = (coef + intercept * rng.normal(0, 2 * noise, len(coef))) * form.free[form.response_size :]
     return theta
+
+
+def steep(form: Form, optimum: np.ndarray) -> list[np.ndarray]:
+    """Starts that give a rare move to the subjects at one end of a covariate, the rarest moves first.
+
+    A move that only a few subjects make often has such an optimum, far from the one with a gentle slope.
+    """
+    found = []
+    for positions in form.split(np.arange(form.size))[1:]:
+        for intercept, *slopes in (
+            positions.reshape(len(positions), -1).T if form.slope[positions].any() else ()
+        ):
+            if form.free[intercept] and optimum[intercept] < _RARE_LOGIT:
+                for slope, sign in itertools.product(slopes, (1, -1)):
+                    theta = optimum.copy()
+                    theta[slopes], theta[[intercept, slope]] = 0.0, (-20.0, 8.0 * sign)
+                    found.append((optimum[intercept], theta))
+    return [theta for _, theta in sorted(found, key=lambda pair: pair[0])]

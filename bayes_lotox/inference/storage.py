@@ -97,7 +97,8 @@ def read[F: Fit](path: str | os.PathLike[str], fit_class: type[F], model_class: 
                 raise LotoxError(f"{path} is not a bayes-lotox result. Give the result.nc of an earlier fit.")
             if tree.attrs["format_version"] > FORMAT_VERSION:
                 raise LotoxError(
-                    f"{path} has format version {tree.attrs['format_version']}, newer than this bayes-lotox reads "
+                    f"{path} has format version {tree.attrs['format_version']}, newer than this bayes-lotox "
+                    "reads "
                     f"({FORMAT_VERSION}). Upgrade bayes-lotox."
                 )
             arrays = {str(name): array.to_numpy() for name, array in tree["stored"].data_vars.items()}
@@ -137,4 +138,4 @@ def _panel(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Panel:
     about = about | {"notes": tuple(about["notes"])}
     about["categories"] = {item: tuple(labels) for item, labels in about["categories"].items()}
     frame = pd.read_parquet(io.BytesIO(arrays["table"].tobytes()))
-    return Panel(frame=frame, **{name: arrays[name] for name in _PANEL_ARRAYS}, **about)
+    return Panel(frame, **about | {name: arrays[name] for name in _PANEL_ARRAYS})

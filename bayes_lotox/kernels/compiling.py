@@ -17,6 +17,11 @@ logger = logging.getLogger("bayes_lotox")
 # Inner functions are only called from compiled code; leaving out their wrappers shortens the first run.
 inner: Callable[..., Any] = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
+# Copied into each caller, where a constant number of states unrolls its loops.
+inlined: Callable[..., Any] = numba.njit(
+    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
+)
+
 
 @functools.cache
 def _sources_digest() -> str:

@@ -13,7 +13,8 @@ import numpy as np
 from numba import types
 
 from bayes_lotox.kernels.compiling import c_function, inner, once
-from bayes_lotox.kernels.lanes import after, allocate, doubles, integers, release
+from bayes_lotox.kernels.lane_memory import after, allocate, release
+from bayes_lotox.kernels.lanes import doubles, integers
 from bayes_lotox.kernels.layout import FREE, REFERENCE, Layout, Packed, Tiles, unpack, unpack_tiles
 from bayes_lotox.kernels.sweep import EM_STEP, MAP_STEP, call_sweep, load_sweep
 
@@ -120,7 +121,7 @@ def _update_logits(problem: _Problem, part: Tiles, zero_sum: bool, scores: Any, 
             step[a] = scores[i] if free else 0.0
             matrix[a * side + a] += problem.precision[i]
             problem.metric[i] = matrix[a * side + a]
-            # Damping by the gradient bounds the step where a probability is tiny, and vanishes at the optimum.
+            # Damping by the gradient bounds the step of a tiny probability, and vanishes at the optimum.
             matrix[a * side + a] += abs(step[a]) / _NEWTON_REACH + 1e-10
         _solve(side, matrix, step)
         for a in range(side):

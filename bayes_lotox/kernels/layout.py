@@ -17,10 +17,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_lotox.kernels.compiling import inner
-from bayes_lotox.kernels.lanes import LANES, after, as_lanes
+from bayes_lotox.kernels.lane_memory import QUAD, after, as_lanes
+from bayes_lotox.kernels.lanes import LANES
 
 FORBIDDEN, FREE, REFERENCE = 0, 1, 2
-_CHUNK_STEPS = 192
+_CHUNK_STEPS = 24
+wide: Any = np.int64  # compiled code is typed once if all its integers are alike
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,9 @@ def pack(data: Sequences) -> Packed:
     live = step_time[:, None] < lane_length[step_block]
     step_row = lane_row[step_block] + step_time[:, None]
     step_row = np.where(live, step_row, step_row[:, :1])  # idle lanes shadow the longest, to share tiles
-    block_chunk = np.unique(block_step[:-1] // _CHUNK_STEPS, return_inverse=True)[1]
+    few_tiles = all(len(part.values) <= LANES for part in data.regressions[1:])
+    chunk_steps = _CHUNK_STEPS * (16 if few_tiles else 1)
+    block_chunk = np.unique(block_step[:-1] // chunk_steps, return_inverse=True)[1]
     chunk_block = np.searchsorted(block_chunk, np.arange(block_chunk[-1] + 2))
 
     codes = np.vstack([np.full((1, len(data.categories)), -1, np.int8), data.codes.astype(np.int8)])
@@ -123,6 +127,7 @@ def pack(data: Sequences) -> Packed:
         lane_subject,
         lane_length,
         lane_row,
+        np.arange(LANES),
     ]
     information = 0
     for regression in data.regressions:
@@ -196,27 +201,30 @@ class Layout(NamedTuple):
     lane_subject: Any  # (blocks, LANES)
     lane_length: Any
     lane_row: Any
+    each_lane: Any  # 0, 1, ..., LANES - 1
+    quads: int  # fours of states
 
 
 @inner
 def unpack(integers: Any, floats: Any) -> Layout:
     sizes = after(integers, integers[0])
     return Layout(
-        np.int64(sizes[0]), np.int64(sizes[1]), np.int64(sizes[2]), np.int64(sizes[3]),
-        np.int64(sizes[4]), np.int64(sizes[5]), np.int64(sizes[6]), as_lanes(floats),
+        wide(sizes[0]), wide(sizes[1]), wide(sizes[2]), wide(sizes[3]),
+        wide(sizes[4]), wide(sizes[5]), wide(sizes[6]), as_lanes(floats),
         after(integers, integers[1]), after(integers, integers[2]), after(integers, integers[3]),
         after(integers, integers[4]), after(integers, integers[5]), after(integers, integers[6]),
         after(integers, integers[7]), after(integers, integers[8]), after(integers, integers[9]),
-    )  # type: ignore[arg-type]  # fmt: skip
+        after(integers, integers[10]), wide((sizes[0] + QUAD - 1) // QUAD),
+    )  # fmt: skip
 
 
 @inner
 def unpack_tiles(integers: Any, floats: Any, regression: int) -> Tiles:
-    table = after(integers, 10 + 5 * regression)
+    table = after(integers, 11 + 5 * regression)
     sizes = after(integers, table[0])
     return Tiles(
-        np.int64(sizes[0]), np.int64(sizes[1]), np.int64(sizes[2]), np.int64(sizes[3]),
-        np.int64(sizes[4]), np.int64(sizes[5]), np.int64(sizes[6]), as_lanes(after(floats, sizes[7])),
+        wide(sizes[0]), wide(sizes[1]), wide(sizes[2]), wide(sizes[3]),
+        wide(sizes[4]), wide(sizes[5]), wide(sizes[6]), as_lanes(after(floats, sizes[7])),
         after(integers, table[1]), after(integers, table[2]), after(integers, table[3]),
         after(integers, table[4]),
-    )  # type: ignore[arg-type]  # fmt: skip
+    )  # fmt: skip

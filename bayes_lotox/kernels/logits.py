@@ -6,7 +6,9 @@
 from typing import Any
 
 from bayes_lotox.kernels.compiling import inner
-from bayes_lotox.kernels.lanes import after, exp, lane_sum, maximum, splat
+from bayes_lotox.kernels.lane_math import exp
+from bayes_lotox.kernels.lane_memory import after
+from bayes_lotox.kernels.lanes import lane_sum, maximum, splat
 from bayes_lotox.kernels.layout import FORBIDDEN, FREE, Tiles
 
 
@@ -39,9 +41,16 @@ def fill_softmax(part: Tiles, chunk: int, theta: Any, probability: Any, count: A
 
 @inner
 def add_scores(
-    part: Tiles, chunk: int, probability: Any, count: Any, work: Any, gradient: Any, totals: Any, information: Any,
+    part: Tiles,
+    chunk: int,
+    probability: Any,
+    count: Any,
+    work: Any,
+    gradient: Any,
+    totals: Any,
+    information: Any,
     with_information: bool,
-) -> None:  # fmt: skip
+) -> None:
     """Add to the gradient, to each cell's total count and, if asked, to the complete-data information.
 
     The information is (groups, rows, columns × width, columns × width), lower triangle of free columns.

@@ -3,21 +3,19 @@
 import math
 from typing import Any, NamedTuple
 
-from bayes_lotox.kernels.compiling import inner
-from bayes_lotox.kernels.lanes import (
-    LANES,
+import numpy as np
+
+from bayes_lotox.kernels.compiling import inlined, inner
+from bayes_lotox.kernels.lane_math import exponent, log_mantissa, mantissa
+from bayes_lotox.kernels.lane_memory import (
+    QUAD,
     after,
     as_doubles,
-    exponent,
-    gather,
+    gather_quads,
     load_integers,
-    log_mantissa,
-    mantissa,
-    maximum,
-    scatter_add,
-    splat,
-    where,
+    scatter_add_quads,
 )
+from bayes_lotox.kernels.lanes import LANES, maximum, splat, where
 from bayes_lotox.kernels.layout import Layout
 
 _TINY = 1e-305  # anything larger has a finite inverse
@@ -38,26 +36,29 @@ class Chain(NamedTuple):
     initial: Table
     transition: Table
     exit: Table  # no columns without a drop-out model
-    emission: Any  # lanes (states, pattern_blocks)
+    emission: Any  # see emissions.py
     weight: Any  # the same: state probabilities summed by pattern
     alpha: Any  # lanes (longest, states): filtered, then smoothed in place
     predicted: Any  # the same: before the occasion's responses
-    filtered: Any  # the same: after its responses, before staying or leaving is known; not normalised
+    filtered: Any  # the same: after its responses, before staying or leaving is known; only with drop-out
 
 
-@inner
-def forward(data: Layout, chain: Chain, block: int, best_path: bool) -> Any:
+@inlined
+def forward(data: Layout, chain: Chain, block: int, k: int, exits: int, best_path: bool) -> Any:
     """Fill alpha and return each lane's log-likelihood, less the emissions' shifts.
 
     With `best_path` the sum over previous states is a maximum, as Viterbi needs.
     """
-    k, first = data.states, data.block_step[block]
+    first = data.block_step[block]
     product, power, total = splat(1.0), splat(0.0), splat(1.0)
     for t in range(data.block_step[block + 1] - first):
         step = first + t
         alpha, previous = chain.alpha + t * k, chain.alpha + (t - 1) * k
         tau = chain.transition.probability + chain.transition.step_tile[step] * k * k
-        patterns = after(data.step_pattern, step * LANES)
+        for u in range(0, k, QUAD):  # may spill into the next occasion, which is not filled yet
+            gather_quads(
+                chain.emission + u * data.pattern_blocks, after(data.step_pattern, step * LANES), alpha + u
+            )
         total = splat(0.0)
         for u in range(k):
             reach = splat(0.0)
@@ -70,12 +71,12 @@ def forward(data: Layout, chain: Chain, block: int, best_path: bool) -> Any:
                 for v in range(k):
                     reach += previous[v] * tau[v * k + u]
             chain.predicted[t * k + u] = reach
-            reach *= gather(chain.emission + u * data.pattern_blocks, patterns)
-            chain.filtered[t * k + u] = reach
-            if chain.exit.columns:
+            reach *= alpha[u]
+            if exits:
+                chain.filtered[t * k + u] = reach
                 outcome, factor = load_integers(data.step_outcome, step), splat(1.0)
-                hazard = chain.exit.probability + (chain.exit.step_tile[step] * k + u) * chain.exit.columns
-                for c in range(chain.exit.columns):
+                hazard = chain.exit.probability + (chain.exit.step_tile[step] * k + u) * exits
+                for c in range(exits):
                     factor = where(outcome == c, hazard[c], factor)
                 reach *= factor
             alpha[u] = reach
@@ -90,26 +91,28 @@ def forward(data: Layout, chain: Chain, block: int, best_path: bool) -> Any:
     return where(total > _TINY, log_mantissa(product) + power * math.log(2.0), -math.inf)
 
 
-@inner
-def backward(data: Layout, chain: Chain, block: int) -> None:
+@inlined
+def backward(data: Layout, chain: Chain, block: int, k: int, exits: int) -> None:
     """Turn alpha into smoothed probabilities, and add them to all expected counts.
 
     It works on ratios of smoothed to predicted probabilities, which cannot overflow as backward
     messages do for a state that is unreachable.
     """
-    k, first = data.states, data.block_step[block]
+    first = data.block_step[block]
     length = load_integers(data.lane_length, block)
     for t in range(data.block_step[block + 1] - first - 1, -1, -1):
         step = first + t
         live = where(length > t, 1.0, 0.0)
         smoothed, ratio = chain.alpha + t * k, chain.predicted + t * k
-        patterns = after(data.step_pattern, step * LANES)
+        for u in range(0, k, QUAD):
+            scatter_add_quads(
+                chain.weight + u * data.pattern_blocks, after(data.step_pattern, step * LANES), smoothed + u
+            )
         for u in range(k):
-            scatter_add(chain.weight + u * data.pattern_blocks, patterns, smoothed[u])
-            if chain.exit.columns:
+            if exits:
                 outcome = load_integers(data.step_outcome, step)
-                count = chain.exit.count + (chain.exit.step_tile[step] * k + u) * chain.exit.columns
-                for c in range(chain.exit.columns):
+                count = chain.exit.count + (chain.exit.step_tile[step] * k + u) * exits
+                for c in range(exits):
                     count[c] += where(outcome == c, smoothed[u], 0.0)
             if t == 0:
                 chain.initial.count[chain.initial.step_tile[step] * k + u] += smoothed[u] * live
@@ -126,6 +129,25 @@ def backward(data: Layout, chain: Chain, block: int) -> None:
                     count[v * k + u] += origin * flow
                     total += flow
                 previous[v] *= total
+
+
+@inlined
+def _both(data: Layout, chain: Chain, block: int, k: int, exits: int, best_path: bool, smooth: bool) -> Any:
+    log_likelihood = forward(data, chain, block, k, exits, best_path)
+    if smooth:
+        backward(data, chain, block, k, exits)
+    return log_likelihood
+
+
+@inner
+def recurse(data: Layout, chain: Chain, block: int, best_path: bool, smooth: bool) -> Any:
+    """Forward, then backward if `smooth`. The commonest models get copies with their loops unrolled."""
+    k, exits, none = data.states, chain.exit.columns, np.int64(0)
+    if exits or best_path or not 3 <= k <= 4:
+        return _both(data, chain, block, k, exits, best_path, smooth)
+    if k == 3:
+        return _both(data, chain, block, np.int64(3), none, best_path, smooth)
+    return _both(data, chain, block, np.int64(4), none, best_path, smooth)
 
 
 @inner

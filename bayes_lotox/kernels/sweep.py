@@ -9,24 +9,11 @@ from numba import types
 
 from bayes_lotox.kernels.compiling import c_function, inner, once, publish
 from bayes_lotox.kernels.emissions import count_responses, fill_emissions
-from bayes_lotox.kernels.lanes import (
-    LANES,
-    after,
-    aligned,
-    allocate,
-    as_doubles,
-    doubles,
-    gather,
-    integers,
-    lane_sum,
-    load_integers,
-    release,
-    splat,
-    where,
-)
-from bayes_lotox.kernels.layout import Packed, Tiles, unpack, unpack_tiles
+from bayes_lotox.kernels.lane_memory import QUAD, after, aligned, allocate, as_doubles, load_integers, release
+from bayes_lotox.kernels.lanes import LANES, doubles, integers, lane_sum, splat, where
+from bayes_lotox.kernels.layout import Layout, Packed, Tiles, unpack, unpack_tiles
 from bayes_lotox.kernels.logits import add_scores, fill_softmax
-from bayes_lotox.kernels.recursions import Chain, Table, backward, forward, trace_back, write_rows
+from bayes_lotox.kernels.recursions import Chain, Table, recurse, trace_back, write_rows
 
 # What a pass writes to `out`.
 GRADIENT = 0  # (2, size): the gradient, and each coefficient's expected count
@@ -47,9 +34,23 @@ def _table(part: Tiles, memory: Any) -> Table:
     return Table(memory, memory + part.most_tiles * part.rows * part.columns, part.step_tile, part.columns)
 
 
+@inner
+def _write_subjects(data: Layout, block: int, values: Any, shift: Any, out: Any) -> None:
+    for lane in range(LANES):
+        length = data.lane_length[block * LANES + lane]
+        for t in range(length):
+            values[lane] += shift[data.step_pattern[(data.block_step[block] + t) * LANES + lane]]
+        if length:
+            out[data.lane_subject[block * LANES + lane]] = values[lane]
+
+
 def _sweep(mode: int, theta: Any, ints: Any, floats: Any, out: Any) -> float:
     data = unpack(ints, floats)
-    k, patterns, history = data.states, data.states * data.pattern_blocks, data.states * data.longest
+    k, patterns, history = (
+        data.states,
+        data.quads * QUAD * data.pattern_blocks,
+        data.states * data.longest + QUAD,
+    )
     parts = (
         unpack_tiles(ints, floats, np.int64(0)),
         unpack_tiles(ints, floats, np.int64(1)),
@@ -58,7 +59,7 @@ def _sweep(mode: int, theta: Any, ints: Any, floats: Any, out: Any) -> float:
     initial_size = 2 * parts[0].most_tiles * k
     transition_size = 2 * parts[1].most_tiles * k * k
     tables_size = initial_size + transition_size + 2 * parts[2].most_tiles * k * parts[2].columns
-    work_size = 2 * (parts[0].most_tiles + parts[1].most_tiles + parts[2].most_tiles) + 1
+    work_size = 2 * (parts[0].most_tiles + parts[1].most_tiles + parts[2].most_tiles) + data.quads * QUAD
     memory = allocate(
         8 * LANES * (tables_size + 2 * patterns + 3 * history + data.pattern_blocks + work_size + 1)
     )
@@ -83,12 +84,12 @@ def _sweep(mode: int, theta: Any, ints: Any, floats: Any, out: Any) -> float:
     shift = alpha + 3 * history
     work = shift + data.pattern_blocks
 
-    fill_emissions(data, theta, emission, shift)
+    for i in range(2 * patterns + history):
+        emission[i] = splat(0.0)  # and the weights, and alpha, whose padding is read
+    fill_emissions(data, theta, emission, shift, work)
     total = splat(0.0)
     for i in range(data.pattern_blocks):
         total += data.pattern_count[i] * shift[i]
-    for i in range(patterns):
-        chain.weight[i] = splat(0.0)
     scoring = mode <= MAP_STEP
     if scoring:
         for i in range(2 * data.size + (0 if mode == GRADIENT else data.information_size)):
@@ -98,21 +99,17 @@ def _sweep(mode: int, theta: Any, ints: Any, floats: Any, out: Any) -> float:
         for i in range(3):
             fill_softmax(parts[i], chunk, theta, tables[i].probability, tables[i].count)
         for block in range(data.chunk_block[chunk], data.chunk_block[chunk + 1]):
-            log_likelihood = forward(data, chain, block, mode == VITERBI)
+            log_likelihood = recurse(data, chain, block, mode == VITERBI, scoring or mode == SMOOTHED)
             total += where(load_integers(data.lane_length, block) > 0, log_likelihood, 0.0)
-            if scoring or mode == SMOOTHED:
-                backward(data, chain, block)
             if mode == POINTWISE:
-                for step in range(data.block_step[block], data.block_step[block + 1]):
-                    log_likelihood += gather(shift, after(data.step_pattern, step * LANES))
                 work[0] = log_likelihood
-                for lane in range(LANES):
-                    if data.lane_length[block * LANES + lane]:
-                        out[data.lane_subject[block * LANES + lane]] = as_doubles(work)[lane]
+                _write_subjects(data, block, as_doubles(work), as_doubles(shift), out)
             elif mode >= VITERBI:
                 trace_back(data, chain, block, mode == VITERBI, out)
             elif mode >= FILTERED:
-                write_rows(data, block, chain.filtered if mode == FILTERED else chain.alpha, out)
+                write_rows(
+                    data, block, chain.filtered if mode == FILTERED and parts[2].columns else chain.alpha, out
+                )
         for i in range(3 if scoring else 0):
             informative = mode == MAP_STEP or (mode == EM_STEP and parts[i].width > 1)
             totals, information = after(out, data.size), after(out, 2 * data.size)

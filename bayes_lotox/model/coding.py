@@ -105,7 +105,8 @@ def _levels(column: pd.Series, declared: bool, place: Place) -> list[Any]:
         _numbers(column, place, f", or write C({column.name}) if it is a factor")
     if len(levels) > _MAX_LEVELS:
         raise LotoxError(
-            f"The column {column.name!r} would be a factor with {len(levels)} levels; the limit is {_MAX_LEVELS}. "
+            f"The column {column.name!r} would be a factor with {len(levels)} levels; the limit is "
+            f"{_MAX_LEVELS}. "
             "Merge levels, or make it numeric."
         )
     return levels

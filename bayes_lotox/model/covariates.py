@@ -15,7 +15,10 @@ STAYED, NOT_KNOWN = 0, -1
 
 def place(panel: Panel, row: int) -> str:
     source_row = panel.source_rows[row]
-    who = f"{panel.subject} {panel.frame[panel.subject].iloc[row]}, {panel.time} {panel.frame[panel.time].iloc[row]}"
+    who = (
+        f"{panel.subject} {panel.frame[panel.subject].iloc[row]}, {panel.time} "
+        f"{panel.frame[panel.time].iloc[row]}"
+    )
     return (
         f"{panel.source}, row {source_row} ({who})" if source_row >= 0 else f"{panel.source}, {who} (no row)"
     )
@@ -28,6 +31,12 @@ def require_column(panel: Panel, name: str, purpose: str) -> None:
         raise LotoxError(
             f"{panel.source} has no column {name!r} for {purpose}. {suggestion(name, panel.frame)}"
         )
+
+
+def columns_of(model: Specification) -> list[str]:
+    formulas = [model.initial, model.transition, *([model.dropout.formula] if model.dropout else [])]
+    names = [name for formula in formulas for name in parse(formula)[1].columns]
+    return names + ([model.dropout.column] if model.dropout else [])
 
 
 def formula_rows(model: Specification, panel: Panel) -> list[tuple[str, np.ndarray]]:
@@ -105,8 +114,8 @@ def outcomes(dropout: Dropout | None, panel: Panel) -> np.ndarray:
     cause = np.zeros(panel.n_subjects, int)
     if dropout.column in panel.frame:
         meaning = {spelling(value): 0 for value in dropout.censored}
-        for number, values in enumerate(dropout.causes.values(), start=1):
-            meaning |= {spelling(value): number for value in values}  # type: ignore[union-attr]
+        for number, values in enumerate(dropout.values, start=1):
+            meaning |= {spelling(value): number for value in values}
         stated = panel.frame[dropout.column].dropna()
         subject = panel.row_subject[stated.index]
         final = np.diff(subject, append=-1) != 0
@@ -114,7 +123,8 @@ def outcomes(dropout: Dropout | None, panel: Panel) -> np.ndarray:
         if (numbers < 0).any():
             row = numbers.idxmin()
             raise LotoxError(
-                f"{place(panel, row)}, column {dropout.column!r}: {spelling(stated[row])!r} is neither a cause of "
+                f"{place(panel, row)}, column {dropout.column!r}: {spelling(stated[row])!r} is neither a "
+                "cause of "
                 "drop-out nor censoring. List it under `causes` or `censored`."
             )
         cause[subject[final]] = numbers
@@ -134,7 +144,7 @@ def may_leave(dropout: Dropout | None, panel: Panel) -> np.ndarray:
 
 def spelling(value: object) -> str:
     try:
-        return f"{float(value):g}"  # type: ignore[arg-type]
+        return f"{float(value):.15g}"  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return str(value).strip().casefold()
 

@@ -17,10 +17,30 @@ from bayes_lotox.model.parameters import TRANSITION, Form
 from bayes_lotox.model.specification import Specification
 
 _RESULT_COLUMNS = {
-    "state", "p", "p_lower", "p_upper", "rr", "rr_lower", "rr_upper", "local", "viterbi", "path", "probability",
-    "item", "cause", "group", "stability", "influence", "from_state", "quantity", "estimate", "se", "lower", "upper",
+    "state",
+    "p",
+    "p_lower",
+    "p_upper",
+    "rr",
+    "rr_lower",
+    "rr_upper",
+    "local",
+    "viterbi",
+    "path",
+    "probability",
+    "item",
+    "cause",
+    "group",
+    "stability",
+    "influence",
+    "from_state",
+    "quantity",
+    "estimate",
+    "se",
+    "lower",
+    "upper",
     "level",
-}  # fmt: skip
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +61,7 @@ class Design:
             raise LotoxError(
                 f"The result's tables have a column {name!r} of their own. Rename yours in {panel.source}."
             )
+        panel = panel.spelt_as(covariates.columns_of(model))
         if model.dropout:
             covariates.require_column(panel, model.dropout.column, "drop-out")
         needed = covariates.needed_rows(model, panel)
@@ -167,7 +188,7 @@ def take(data: Sequences, subjects: np.ndarray, lengths: np.ndarray | None = Non
 
 
 def design_rows(regression: Regression, rows: np.ndarray, occasion: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct design rows (distinct, terms) among data rows of one occasion, and each row's place there."""
+    """The distinct design rows (distinct, terms) of one occasion's data rows, and each one's place there."""
     if regression.steps:
         return (np.arange(regression.steps) == occasion - 1)[None] * 1.0, np.zeros(len(rows), int)
     distinct, index = np.unique(regression.index[rows], return_inverse=True)

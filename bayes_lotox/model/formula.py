@@ -1,4 +1,4 @@
-"""Checking a formula before formulaic evaluates it: it may reach columns and listed transforms, nothing else."""
+"""Checking a formula before formulaic evaluates it: it may reach only columns and listed transforms."""
 
 import ast
 import functools
@@ -65,7 +65,8 @@ def parse(text: str) -> tuple[SimpleFormula, Uses]:
     except Exception as error:  # the parser signals bad text with many kinds of exception
         reason = (str(error).splitlines() or ["it cannot be parsed"])[0].rstrip(".?")
         raise LotoxError(
-            f"The formula {text[:200]!r} cannot be used: {reason}. Write it like `I(age - 50) + sex * log(dose)`, "
+            f"The formula {text[:200]!r} cannot be used: {reason}. Write it like `I(age - 50) + sex * "
+            "log(dose)`, "
             "with backticks around odd column names."
         ) from None
     return formula, uses

@@ -16,7 +16,7 @@ class Priors:
 
     response: float = 0.5
     initial_scale: float = 2.0
-    transition_mean: float = -2.0
+    transition_mean: float = -3.0
     transition_scale: float = 2.0
     slope_scale: float = 1.0
     dropout_mean: float = -3.0

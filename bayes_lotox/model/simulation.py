@@ -17,7 +17,7 @@ def choose(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def schedule(design: Design) -> Sequences:
-    """What was planned, for simulations to fill: a code of 0 where a grade is due, STAYED where one may leave.
+    """What was planned, to be simulated: a code of 0 where a grade is due, STAYED where one may leave.
 
     Missed grades stay missed. Those who left are due until the last occasion, with their last covariates.
     """

@@ -47,6 +47,11 @@ class Dropout:
                 f"A value of {self.column!r} is listed twice under drop-out. Give each one meaning."
             )
 
+    @property
+    def values(self) -> list[list[Value]]:
+        """Each cause's values in the column."""
+        return [_listed(values) for values in self.causes.values()]
+
 
 @dataclass(frozen=True)
 class Specification:

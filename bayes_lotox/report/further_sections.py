@@ -20,7 +20,10 @@ _CHECKS = {
 
 def checks(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     if (found := analysis.checks) is not None:
-        yield "Data was simulated from the fit and compared with the real data. A flag allows for the number of statistics."
+        yield (
+            "Data was simulated from the fit and compared with the real data. A flag allows for the number "
+            "of statistics."
+        )
         yield from verdicts(found)
         counts = (
             found.groupby("check", sort=False)["flagged"].agg(statistics="size", flagged="sum").reset_index()
@@ -72,7 +75,9 @@ def sensitivity(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     if not (found := analysis.sensitivity) or found.table.empty:
         return
     yield (
-        "The model was fitted again under each scenario, and its states were matched to those of this report. "
+        "The model was fitted again under each scenario, and its states were matched to those of this "
+        "report. "
+        "With another number of states, the two fits are compared on the coarser set. "
         "A conclusion flips when its answer changes, also from a direction to unclear."
     )
     yield gallery.picture("sensitivity", figures.sensitivity(found), "What each scenario changes.")
@@ -98,7 +103,10 @@ def sensitivity(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
         yield (
             "No shift of the missing grades that was tried flips a conclusion."
             if found.tipping_point is None
-            else f"Tipping point: a conclusion flips once missing grades are shifted by {found.tipping_point:g} log odds a grade."
+            else (
+                "Tipping point: a conclusion flips once missing grades are shifted by "
+                f"{found.tipping_point:g} log odds a grade."
+            )
         )
     if len(scaling := found.power_scaling):
         yield table(
@@ -166,7 +174,10 @@ def forecasts(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
 
 def risk_groups(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     if found := analysis.risk_groups:
-        yield "Subjects with similar profiles, from least to most toxic. Stability is the share of draws that keep a subject in their group."
+        yield (
+            "Subjects with similar profiles, from least to most toxic. Stability is the share of draws "
+            "that keep a subject in their group."
+        )
         yield gallery.picture(
             "risk_groups", figures.risk_groups(analysis.result, found), "Each group's mean profile."
         )
@@ -177,7 +188,8 @@ def survival(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
         return
     left_out = "; ".join(f"{count} {reason}" for reason, count in found.left_out.items())
     yield (
-        f"{found.subjects} subjects were at risk at {analysis.result.panel.time} {found.landmark}, and {found.events} had an "
+        f"{found.subjects} subjects were at risk at {analysis.result.panel.time} {found.landmark}, and "
+        f"{found.events} had an "
         f"event later (left out: {left_out}). Each one's state rests on their grades up to then."
     )
     yield from found.warnings

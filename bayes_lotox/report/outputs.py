@@ -21,9 +21,14 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def write_profiles(
-    folder: Path, result: Result, design: Design, reference: int | str, level: float, workers: int | None,
+    folder: Path,
+    result: Result,
+    design: Design,
+    reference: int | str,
+    level: float,
+    workers: int | None,
     filtered: bool = False,
-) -> None:  # fmt: skip
+) -> None:
     write_csv(folder / "profiles.csv", profile_blocks(result, design, reference, level, filtered, workers))
     if not filtered:  # decodings use later occasions
         write_csv(folder / "decoded.csv", decoded_blocks(result, design, workers))

@@ -88,7 +88,8 @@ def _trust(analysis: Analysis) -> tuple[list[str], list[str]]:
         )
         if len(flips):
             doubts.append(
-                f"Some conclusions flip in {len(flips)} of {len(table)} sensitivity scenarios: {'; '.join(flips)}."
+                f"Some conclusions flip in {len(flips)} of {len(table)} sensitivity scenarios: "
+                f"{'; '.join(flips)}."
             )
         else:
             fine.append(f"No conclusion flips in {len(table) - len(failed)} sensitivity scenarios.")
@@ -102,18 +103,22 @@ def _methods(analysis: Analysis) -> str:
     result, model, level = analysis.result, analysis.result.model, f"{100 * analysis.level:g}%"
     sentences = [
         words.headline(result),
-        "The method is that of Spreafico, Ieva and Fiocco (2024, Statistical Methods & Applications 33:1451–1482).",
-        "A first-order chain of latent states drives the items, which are independent given the state. Initial and "
+        "The method is that of Spreafico, Ieva and Fiocco (2024, Statistical Methods & Applications "
+        "33:1451–1482).",
+        "A first-order chain of latent states drives the items, which are independent given the state. "
+        "Initial and "
         "transition probabilities are multinomial logits, and missing grades are taken as missing at random.",
     ]
     if analysis.selection:
         found = analysis.selection
         sentences.append(
-            f"{len(found.table)} candidates were compared by {found.criterion.upper()}; intervals do not allow for that choice."
+            f"{len(found.table)} candidates were compared by {found.criterion.upper()}; intervals do not "
+            "allow for that choice."
         )
     if not model.allowed.all():
         sentences.append(
-            f"These moves are fixed at zero: {', '.join(f'{v + 1} to {u + 1}' for v, u in np.argwhere(~model.allowed))}."
+            "These moves are fixed at zero: "
+            f"{', '.join(f'{v + 1} to {u + 1}' for v, u in np.argwhere(~model.allowed))}."
         )
     if priors := model.priors:
         leaving = (
@@ -122,12 +127,17 @@ def _methods(analysis: Analysis) -> str:
             else ""
         )
         sentences.append(
-            f"The priors were Dirichlet({priors.response:g}) on response probabilities, zero-sum normal with scale "
-            f"{priors.initial_scale:g} on initial logits, Normal({priors.transition_mean:g}, {priors.transition_scale:g}) on "
+            f"The priors were Dirichlet({priors.response:g}) on response probabilities, zero-sum normal "
+            "with scale "
+            f"{priors.initial_scale:g} on initial logits, Normal({priors.transition_mean:g}, "
+            f"{priors.transition_scale:g}) on "
             f"transition logits{leaving}, and scale {priors.slope_scale:g} on slopes per standard deviation."
         )
     intervals = {
-        "nuts": f"Draws were relabelled to the posterior mode. Estimates are posterior means (medians for RR), with equal-tailed {level} intervals.",
+        "nuts": (
+            "Draws were relabelled to the posterior mode. Estimates are posterior means (medians for RR), "
+            f"with equal-tailed {level} intervals."
+        ),
         "bootstrap": f"Intervals are {level} bootstrap percentile intervals of relabelled refits.",
         "given": "The parameters were given, not estimated.",
     }
@@ -187,9 +197,9 @@ def render(analysis: Analysis, figure_folder: Path = Path(), figure_formats: Seq
 def write_report(result: Result, path: str | PathLike[str], **parts: Any) -> None:
     """Write the HTML report of a result.
 
-    Settings: title, description, simulated, level, reference, item_names, patients, initial_at, contrasts, notes.
-    Further results: flow, events, selection, bootstrap, checks, prior_checks, comparison, sensitivity, forecast,
-    risk_groups, survival.
+    Settings: title, description, simulated, level, reference, item_names, patients, initial_at, contrasts,
+    notes. Further results: flow, events, selection, bootstrap, checks, prior_checks, comparison,
+    sensitivity, forecast, risk_groups, survival.
     """
     known = [field.name for field in fields(Analysis)[1:]]
     for name in parts.keys() - set(known):

@@ -25,7 +25,10 @@ def movement(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     result, level, tables = analysis.result, analysis.level, analysis.tables
     names, time = result.state_names, result.panel.time
     if result.panel.lengths.min() < result.panel.lengths.max():
-        yield "Not everybody was followed to the end. These figures carry every subject forward as if nobody had left."
+        yield (
+            "Not everybody was followed to the end. These figures carry every subject forward as if nobody "
+            "had left."
+        )
     yield gallery.picture(
         "prevalence", figures.prevalence(result, level=level), "The share in each state over time."
     )
@@ -39,7 +42,7 @@ def movement(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
         "transitions", drawn, "The chance of each move from one occasion to the next, on average."
     )
     yield gallery.picture(
-        "paths", figures.decoded_paths(result), "Each subject's likeliest path. White is after follow-up."
+        "paths", figures.decoded_paths(result), "Each subject's likeliest path, to the end of follow-up."
     )
     drawn = figures.ever_reached(result, level=level)
     yield gallery.picture("ever_reached", drawn, "The chance of having been in each state at least once.")
@@ -52,7 +55,10 @@ def movement(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
 def covariates(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     result, tables = analysis.result, analysis.tables
     if "contrasts" in tables:
-        yield "Differences are averaged over the cohort. Unless a covariate was randomised they are associations, not effects."
+        yield (
+            "Differences are averaged over the cohort. Unless a covariate was randomised they are "
+            "associations, not effects."
+        )
         spent = tables["contrasts"][tables["contrasts"]["quantity"] == "time_in_state"]
         yield table(
             "The difference in occasions spent in each state.",
@@ -63,7 +69,7 @@ def covariates(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
             yield gallery.picture(f"contrast_{i}", drawn, "The difference in the share in each state.")
     found, names = tables["coefficients"], pd.Series(result.state_names, range(1, result.states + 1))
     if len(found):
-        arrival = found["state"].map(names).fillna(found["cause"] if "cause" in found else "")
+        arrival = found["state"].map(names).fillna(found.get("cause", ""))
         origin = found["from_state"].map(names)
         shown = {
             "Part": found["part"],
@@ -72,8 +78,7 @@ def covariates(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
             "Logit": found["estimate"],
             "SE": found["se"],
             "Odds ratio": with_interval(found, ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper"), 3),
-            "Flag": found["flag"],
-        }
+        } | ({"Flag": found["flag"]} if found["flag"].any() else {})
         yield table(
             "Coefficients. Moves are against staying; an intercept's odds ratio is the odds.",
             pd.DataFrame(shown),
@@ -81,11 +86,15 @@ def covariates(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
 
 
 def _typical_patients(analysis: Analysis) -> list[Any]:
-    """For each of up to four states, the subject who spends most of a full course in it."""
+    """For each of up to four states, a subject with a long course who spends about half of it there."""
     result, panel = analysis.result, analysis.result.panel
     spent = np.add.reduceat(mean_profiles(result, result._design), panel.offsets[:-1])
     chosen = np.unique(np.linspace(0, result.states - 1, 4).round().astype(int))
-    return list(dict.fromkeys(panel.subjects[spent[:, chosen].argmax(axis=0)]))
+    mismatch = (
+        np.abs(spent[:, chosen] / panel.lengths[:, None] - 0.55)
+        - panel.lengths[:, None] / panel.lengths.max()
+    )
+    return list(dict.fromkeys(panel.subjects[mismatch.argmin(axis=0)]))
 
 
 def shown_patients(analysis: Analysis) -> list[Any]:
@@ -94,7 +103,7 @@ def shown_patients(analysis: Analysis) -> list[Any]:
 
 def patients(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     if analysis.patients is None:
-        yield "For each state, this is the subject who spends the most time in it."
+        yield "Each example below spends about half of the time in one of the states."
     options = {"reference": analysis.reference, "item_names": analysis.item_names, "level": analysis.level}
     for i, subject in enumerate(shown_patients(analysis), start=1):
         drawn = figures.patient(analysis.result, subject, **options)  # type: ignore[arg-type]
@@ -106,8 +115,8 @@ def patients(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
 def data(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     panel = analysis.result.panel
     yield (
-        f"{panel.n_subjects} subjects have {len(panel.codes)} occasions, from {panel.lengths.min()} to "
-        f"{panel.lengths.max()} each; {np.mean(panel.codes < 0):.1%} of their grades are missing."
+        f"{panel.n_subjects} subjects have {len(panel.codes)} occasions, at most {panel.lengths.max()} each; "
+        f"{np.mean(panel.codes < 0):.1%} of their grades are missing."
     )
     yield from (*panel.notes, *analysis.notes)
     if analysis.events is not None:
@@ -146,7 +155,10 @@ def model(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
         shown = found.table.drop(columns="chosen").assign(
             warnings=np.where(found.table["warnings"] != "", "doubtful", "")
         )
-        caption = "The candidates, by maximum likelihood; the chosen one is marked. An entropy of 1 means certain states."
+        caption = (
+            "The candidates, by maximum likelihood; the chosen one is marked. An entropy of 1 means "
+            "certain states."
+        )
         yield table(
             caption, shown.rename(columns=lambda name: name.replace("_", "-")), 2, list(found.table["chosen"])
         )

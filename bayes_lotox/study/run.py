@@ -32,7 +32,7 @@ _NOT_FOR_SENSITIVITY = ("bootstrap", "checks", "comparison", "forecast", "risk_g
 
 
 def paper_study() -> Path:
-    """The study file of the paper's analysis: inside an installed package, or in a checkout's models folder."""
+    """The study file of the paper's analysis: in an installed package, or in a checkout's models."""
     installed = Path(__file__).with_name("bo06.toml")
     return installed if installed.exists() else Path(__file__).parents[2] / "models" / "bo06.toml"
 
@@ -49,8 +49,8 @@ def run_study(
 ) -> Analysis:
     """Run a study file, and write its tables, result.nc and report.html to the folder `out`.
 
-    `data` replaces the study's data file, or the folder that its files are in. `only_sensitivity` runs the fit
-    and the sensitivity analysis and no other optional part. Finished tasks are kept in `out`, to resume from.
+    `data` replaces the study's data file, or the folder that its files are in. `only_sensitivity` leaves out
+    the other optional parts. Finished tasks are kept in `out`, to resume from.
     """
     path, folder = Path(study), Path(out)
     settings = schema.read_study(path)
@@ -97,7 +97,7 @@ def _choose_model(
     priors = (
         None if study.sampler.method == "em" else Priors(**(study.priors.stated() if study.priors else {}))
     )
-    stated = study.model.stated("state_names") | {"priors": priors, "dropout": dropout}
+    stated: dict[str, Any] = study.model.stated("state_names") | {"priors": priors, "dropout": dropout}
     if study.selection is None:
         return LatentMarkov(**stated), panel, None
     logger.info("Comparing candidate models ...")
@@ -132,7 +132,7 @@ def _sensitivity(
     study: schema.Study, raw: Panel, result: Result, contrasts: Any, running: dict[str, Any]
 ) -> Sensitivity:
     section: Any = study.sensitivity
-    rules = study.cohort.stated() if study.cohort else {}
+    rules: dict[str, Any] = study.cohort.stated() if study.cohort else {}
     panels = {
         name: prepare(raw, study, rules | other.stated(), study.merging)[0]
         for name, other in section.cohorts.items()

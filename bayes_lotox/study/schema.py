@@ -207,7 +207,10 @@ def _explain(error: pydantic.ValidationError) -> str:
         return f"there is no key {key}. {suggestion(problem['loc'][-1], _keys_at(problem['loc']))}"
     if problem["type"] == "missing":
         return f"the key {key} is missing. Add it."
-    return f"{key} cannot be {str(problem['input'])[:80]!r}. {problem['msg'].removeprefix('Value error, ').rstrip('.')}."
+    return (
+        f"{key} cannot be {str(problem['input'])[:80]!r}. "
+        f"{problem['msg'].removeprefix('Value error, ').rstrip('.')}."
+    )
 
 
 def read_study(path: Path) -> Study:

@@ -37,7 +37,7 @@ def _r_dataset(name: str) -> pd.DataFrame:
 
 
 def read_raw(study: Study, folder: Path, override: Path | None) -> RawData:
-    """`override` replaces the study's file, or if it is a folder, the folder that its files are looked for in."""
+    """`override` replaces the study's file, or, if it is a folder, the one that its files are in."""
     section: Any = study.data or study.events
     if override is not None and override.is_dir():
         folder, override = override, None

@@ -16,8 +16,27 @@ from bayes_lotox.report.figures.patients import forecast, grades, p_profile, pat
 from bayes_lotox.report.figures.style import save
 
 __all__ = [
-    "checks", "comparison", "contrast", "decoded_paths", "dropout", "ever_reached", "flow_chart", "forecast",
-    "grades", "hazard_ratios", "initial_probabilities", "p_profile", "path_diagram", "patient", "prevalence",
-    "response_probabilities", "risk_groups", "rr_profile", "save", "selection", "sensitivity", "survival_curves",
+    "checks",
+    "comparison",
+    "contrast",
+    "decoded_paths",
+    "dropout",
+    "ever_reached",
+    "flow_chart",
+    "forecast",
+    "grades",
+    "hazard_ratios",
+    "initial_probabilities",
+    "p_profile",
+    "path_diagram",
+    "patient",
+    "prevalence",
+    "response_probabilities",
+    "risk_groups",
+    "rr_profile",
+    "save",
+    "selection",
+    "sensitivity",
+    "survival_curves",
     "transition_matrix",
-]  # fmt: skip
+]

@@ -31,7 +31,8 @@ def one_subject(panel: Panel, subject: Any) -> Panel:
     found = np.flatnonzero(panel.subjects.astype(str) == str(subject))
     if not len(found):
         raise LotoxError(
-            f"{panel.source} has no {panel.subject} {subject!r} in the analysis. {suggestion(subject, panel.subjects[:5000])}"
+            f"{panel.source} has no {panel.subject} {subject!r} in the analysis. "
+            f"{suggestion(subject, panel.subjects[:5000])}"
         )
     return panel.take(found[:1])
 
@@ -44,6 +45,11 @@ def _profile(
         profile_blocks(result, design.on(one_subject(design.panel, subject)), reference, level, filtered)
     )
     return table.assign(level=level)
+
+
+def _abbreviated(labels: Sequence[str], room: int) -> Sequence[str]:
+    short = [label if len(label) <= room else label[: min(room - 1, 3)] + "." for label in labels]
+    return short if len(set(short)) == len(labels) else [str(code) for code in range(len(labels))]
 
 
 def grades(
@@ -63,14 +69,14 @@ def grades(
     )
     shade = np.ma.masked_less(panel.codes.T, 0) / np.maximum([[len(one) - 1] for one in labels], 1)
     edges = np.append(times, times[-1] + panel.step) - panel.step / 2
-    lines = {"edgecolors": "white", "linewidth": 1 if len(times) <= 30 else 0}
+    lines: dict[str, Any] = {"edgecolors": "white", "linewidth": 1 if len(times) <= 30 else 0}
     ax.pcolormesh(
         edges, np.arange(len(labels) + 1) - 0.5, shade, cmap="Greys", vmin=-0.12, vmax=1.25, **lines
-    )  # type: ignore[arg-type]
-    room = 8 if len(times) <= 6 else 3
+    )
+    texts = [_abbreviated(one, 6 if len(times) <= 7 else 3) for one in labels]
     for t, j in np.ndindex(panel.codes.shape) if len(times) <= 20 else ():
-        code = panel.codes[t, j]
-        text = "·" if code < 0 else labels[j][code] if max(map(len, labels[j])) <= room else str(code)
+        code = int(panel.codes[t, j])
+        text = "·" if code < 0 else texts[j][code]
         ax.text(
             times[t],
             j,

@@ -117,7 +117,7 @@ def state_lines(
     colours, handles, shown = state_colours(len(names)), [], sorted(set(table["state"]))
     for state in shown:
         rows, colour = table[table["state"] == state], colours[state - 1]
-        style = {
+        style: dict[str, Any] = {
             "marker": _MARKERS[(state - 1) % len(_MARKERS)],
             "markevery": 1 + len(rows) // 25,
             "markersize": 5,

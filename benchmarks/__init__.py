@@ -1,0 +1,1 @@
+"""Benchmarks and simulation studies. docs/speed.md and docs/validation.md give their results."""

@@ -1,0 +1,216 @@
+"""Benchmarks for one core: the gradient, EM, the search and effective draws."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numba import types
+
+import bayes_lotox as lx
+from bayes_lotox.inference import nuts, starts
+from bayes_lotox.inference.search import search
+from bayes_lotox.kernels.compiling import inner
+from bayes_lotox.kernels.em import climb
+from bayes_lotox.kernels.lanes import LANES, lane_sum, splat
+from bayes_lotox.kernels.sweep import GRADIENT, load_sweep, log_likelihood_and_gradient
+from bayes_lotox.runner import SERIAL
+from benchmarks import peers
+from benchmarks.common import (
+    ITEMS,
+    M5,
+    M10,
+    REFERENCE,
+    agree,
+    cohort,
+    medians,
+    panel_of,
+    paper_sized,
+    show,
+)
+
+_TOLERANCE = 1e-8
+
+
+def _bound_kernel(design, theta):
+    """One call from Python, with its arguments prepared as the peers' are."""
+    out, kernel, packed = np.empty(2 * len(theta)), load_sweep(), design.packed
+    addresses = [ctypes.c_void_p(array.ctypes.data) for array in (theta, packed.integers, packed.floats, out)]
+    return lambda alive=(out, packed, theta): kernel(GRADIENT, *addresses)
+
+
+def gradient():
+    from benchmarks.scan_model import compile_scan
+
+    for size, frame in (("377", paper_sized()), ("37,700", cohort(37_700))):
+        for name, model in (("M5", M5), ("M10", M10)):
+            design = model._on(panel_of(frame))
+            theta = search(design.sequences, lx.Priors(), 1, starts=1).theta
+            others = {"dynamax": peers.dynamax_gradient(design), "scan": compile_scan(design)}
+            value, slope = log_likelihood_and_gradient(theta[None], design.packed)
+            for peer, function in others.items():
+                theirs = function(theta)
+                agree([value[0], *slope[0]], [theirs[0], *theirs[1]], 1e-6, f"We and {peer}")
+            calls = {peer: lambda f=function, theta=theta: f(theta) for peer, function in others.items()}
+            took = medians({"ours": _bound_kernel(design, theta), **calls})
+            ratios = ", ".join(f"{took[peer] / took['ours']:.1f}× {peer}" for peer in others)
+            show(
+                f"gradient, {name}, {size} subjects",
+                f"{took['ours'] * 1e6:.0f} µs: {ratios}",
+                "20× the fastest; 30× scan",
+            )
+
+
+def peak():
+    """The kernel's arithmetic against chains of independent multiply-adds."""
+    import numba
+
+    @inner
+    def chains(n, x):
+        a, b, c, d, e, f = splat(0.1), splat(0.2), splat(0.3), splat(0.4), splat(0.5), splat(0.6)
+        for _ in range(n):
+            a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+        return lane_sum(a + b + c + d + e + f)
+
+    run = numba.njit(types.float64(types.int64, types.float64))(lambda n, x: chains(n, x))
+    for name, model in (("M5", M5), ("M10", M10)):
+        design = model._on(panel_of(cohort(37_700)))
+        k, moves = 4, len(design.panel.codes) - design.panel.n_subjects
+        # For a move: 2k² forward, 4k² backward and 7k of scaling; a softmax cell with its score: 45.
+        operations = moves * (6 * k * k + 7 * k + (45 * k * k if model is M10 else 0))
+        theta = search(design.sequences, lx.Priors(), 1, starts=1).theta
+        took = medians({"kernel": _bound_kernel(design, theta), "peak": lambda: run(10**6, 0.5)})
+        rate, most = operations / took["kernel"] / 1e9, 12 * LANES * 1e6 / took["peak"] / 1e9
+        show(f"floating-point rate, {name}", f"{rate:.1f} of {most:.0f} GFLOP/s: {rate / most:.0%}")
+
+
+def _starts(design, count):
+    rng, counts = np.random.default_rng(1), starts.margins(design.sequences)
+    return [starts.random(design.form, counts, rng) for _ in range(count)]
+
+
+def _race(work, design, peer, fit, count):
+    points = _starts(design, count)
+    fit(points[0], 1.0), climb(points[0], design.packed, None, 1.0, 5)
+    rows = []
+    for point in points:
+        ours = medians(
+            {"ours": lambda point=point: climb(point, design.packed, None, _TOLERANCE, 10_000)}, 3, 0
+        )["ours"]
+        begin = time.perf_counter()
+        theirs = fit(point, _TOLERANCE)
+        took = time.perf_counter() - begin
+        rows.append((climb(point, design.packed, None, _TOLERANCE, 10_000).objective, theirs, ours, took))
+    ours, theirs, our_time, their_time = np.transpose(rows)
+    agree(ours.max(), theirs.max(), 0.05, f"Our best optimum and {peer}'s")
+    same = np.abs(ours - theirs) < 0.05
+    ratio = their_time[same].sum() / our_time[same].sum()
+    show(
+        work,
+        f"{1e3 * our_time[same].mean():.1f} ms a start: {ratio:.0f}× {peer} ({same.sum()} of {count} starts "
+        "end alike)",
+        "20×",
+    )
+
+
+def em():
+    panel = panel_of(paper_sized())
+    design = lx.LatentMarkov(4)._on(panel)
+    _race("EM, M2", design, "dynamax", peers.dynamax_em(design), 20)
+    if (REFERENCE / "srhs.csv").exists():
+        health = lx.read_panel(REFERENCE / "srhs.csv", subject="id", time="wave", items=["health"])
+        design = lx.LatentMarkov(3)._on(health)
+        _race("EM, srhs, 3 states", design, "hmmlearn", peers.hmmlearn_em(design), 2)
+        _race("EM, srhs, 3 states", design, "dynamax", peers.dynamax_em(design), 2)
+    else:
+        show("EM against hmmlearn", "skipped: srhs.csv is absent")
+    for name, model, recorded in (("M5", M5, 53.3 / 61), ("M10", M10, 365.7 / 61)):
+        design = model._on(panel)
+        points = _starts(design, 61)
+        begin = time.process_time()
+        found = [climb(point, design.packed, None, _TOLERANCE, 10_000) for point in points]
+        ours = (time.process_time() - begin) / len(points)
+        theirs, how = _lmest(model, max(optimum.objective for optimum in found)), "LMest"
+        if theirs is None:
+            theirs, how = recorded, "LMest's recorded time (skipped here: no Rscript with LMest)"
+        show(f"EM, {name}", f"{1e3 * ours:.1f} ms a start: {theirs / ours:.0f}× {how}", "50×")
+
+
+def _lmest(model, best):
+    """LMest's CPU seconds for one of its own random starts, or None where it is not installed."""
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(LMest)"], capture_output=True).returncode
+    ):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        frame = paper_sized()
+        frame.assign(x=frame["age"] - 15 if model is M5 else np.log(frame["wbc"])).to_csv(
+            data := Path(folder, "data.csv"), index=False
+        )
+        script = [
+            Path(__file__).with_name("lmest.R"),
+            data,
+            "+".join(ITEMS),
+            "~ x | NULL" if model is M5 else "~ x | x",
+        ]
+        took, reached = map(float, subprocess.check_output(["Rscript", *script], text=True).split()[-2:])
+    if reached > best + 0.01:
+        raise SystemExit(f"LMest reached {reached}, above our {best}")
+    return took
+
+
+def lmest_candidates():
+    """LMest's recorded search: each row with its model."""
+    recorded = pd.read_csv(REFERENCE / "bo06_like.search.csv").fillna("1")
+    for row in recorded.itertuples():
+        formulas = [f"log({x})" if x in ("wbc", "plt", "neut") else x for x in (row.initial, row.transition)]
+        yield row, lx.LatentMarkov(row.states, *formulas, unrestricted=row.model == "M1")
+
+
+def whole_search(seeds=(1,)):
+    if not REFERENCE.exists():
+        return show("the 17-model search", "skipped: the reference data is absent")
+    panel, theirs = panel_of(paper_sized()), sum(row.cpu_seconds for row, _ in lmest_candidates())
+    M5.fit(panel, seed=1, starts=1)
+    for seed in seeds:
+        begin = time.process_time()
+        gains = [
+            model.fit(panel, seed=seed, workers=1).log_likelihood - row.log_likelihood
+            for row, model in lmest_candidates()
+        ]
+        ours, gains = time.process_time() - begin, np.array(gains)
+        figure = (
+            f"{ours:.1f} s of CPU: 1/{theirs / ours:.0f} of LMest's recorded time; {(gains > -0.01).sum()} "
+            f"of 17 optima as good, {(gains > 0.01).sum()} better"
+        )
+        show(f"the 17-model search, seed {seed}", figure, "1/100")
+
+
+def effective_draws():
+    from benchmarks.scan_model import sample_scan, scan_density
+
+    design = nuts.with_priors(M5._on(panel_of(paper_sized())))
+    mode, density = search(design.sequences, lx.Priors(), 1).theta, scan_density(design)
+    nuts.run_chains(design, mode, 1, nuts.Sampler(draws=10, tune=10), SERIAL)
+    samplers = {
+        "ours": lambda: nuts.run_chains(design, mode, 1, nuts.Sampler(), SERIAL)[0],
+        "scan": lambda: sample_scan(*density, mode, 1),
+    }
+    rate, means = {}, []
+    for name, sampler in samplers.items():
+        begin = time.perf_counter()
+        chains = sampler()
+        took, fit = time.perf_counter() - begin, nuts.from_draws(design, chains, {}, {}, mode)
+        rate[name] = fit.run["diagnostics"]["min_ess_bulk"] / took
+        means.append(design.form.response(fit._centre))
+    agree(*means, 0.01, "The two posteriors")
+    show(
+        "smallest bulk ESS a second, M5",
+        f"{rate['ours']:.0f}: {rate['ours'] / rate['scan']:.1f}× scan",
+        "30×",
+    )
