@@ -138,4 +138,5 @@ def _panel(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> Panel:
     about = about | {"notes": tuple(about["notes"])}
     about["categories"] = {item: tuple(labels) for item, labels in about["categories"].items()}
     frame = pd.read_parquet(io.BytesIO(arrays["table"].tobytes()))
-    return Panel(frame, **about | {name: arrays[name] for name in _PANEL_ARRAYS})
+    about |= {name: arrays[name] for name in _PANEL_ARRAYS}
+    return Panel(frame, **about)
