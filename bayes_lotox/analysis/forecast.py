@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_lotox.analysis.intervals import with_level
 from bayes_lotox.analysis.profiles import Block, band_columns, design_for, over_blocks, profile_columns
+from bayes_lotox.data.panel import Panel
 from bayes_lotox.errors import LotoxError, suggestion
 from bayes_lotox.inference.fit import Fit
 from bayes_lotox.model import covariates as columns
@@ -26,6 +27,7 @@ class Forecast:
     states: pd.DataFrame  # the columns of profiles()
     severe: pd.DataFrame  # the chance of each item reaching the category `at_least`
     dropout: pd.DataFrame  # the chance of having left before each time, by cause; empty without drop-out
+    data: Panel  # what the forecast rests on
     covariates: dict[str, Any]  # as they were set
     note: str = NOTE
 
@@ -123,4 +125,4 @@ def forecast(
 
     parts = zip(*over_blocks(fit, fit._design.on(panel), tables, filtered=True), strict=True)
     states, grades, leaving = (with_level(pd.concat(part, ignore_index=True), level) for part in parts)
-    return Forecast(states, grades, leaving, dict(covariates or {}))
+    return Forecast(states, grades, leaving, known, dict(covariates or {}))

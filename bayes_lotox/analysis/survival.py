@@ -108,11 +108,13 @@ def _curves(lifelines: Any, fit: Fit, risk: AtRisk, imputed: list[np.ndarray], l
         warnings.simplefilter("ignore", RuntimeWarning)  # a state that nobody holds has no curve
         survival = np.nanmean(values, axis=0).ravel()
         variance = np.nanmean(variances, axis=0) + (1 + 1 / len(imputed)) * np.nanvar(values, axis=0, ddof=1)
-        spread = np.exp(normal_quantile(level) * np.sqrt(variance.ravel()) / (-survival * np.log(survival)))
-        table = grid({"state": state_numbers(fit), "time": times})
-        table = table.assign(
-            survival=survival, lower=survival**spread, upper=survival ** (1 / spread), level=level
-        )
+        half = normal_quantile(level) * np.sqrt(variance.ravel())
+        # Log-log bands, but plain ones until a state has one event on average: before, log-log spans 0 to 1.
+        spread, early = np.exp(half / (-survival * np.log(survival))), half > 2 * (1 - survival)
+        lower = np.where(early, np.maximum(survival - half, 0), survival**spread)
+        upper = np.where(early, 1.0, survival ** (1 / spread))
+    table = grid({"state": state_numbers(fit), "time": times})
+    table = table.assign(survival=survival, lower=lower, upper=upper, level=level)
     ends = [[risk.duration[state == u].max(initial=0) for u in range(fit.states)] for state in imputed]
     return with_level(
         table[table["time"] <= np.median(ends, axis=0)[table["state"] - 1]].reset_index(drop=True), level

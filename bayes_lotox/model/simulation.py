@@ -16,16 +16,26 @@ def choose(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (rng.random(len(cumulative))[:, None] * cumulative[:, -1:] >= cumulative[:, :-1]).sum(axis=1)
 
 
+def _lengths_had_they_stayed(lengths: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Each leaver takes the planned length of a random subject who was followed for longer."""
+    planned, rng = lengths.copy(), np.random.default_rng(0)
+    for length in np.unique(lengths[left])[::-1]:
+        leavers, longer = left & (lengths == length), planned[lengths > length]
+        if len(longer):
+            planned[leavers] = rng.choice(longer, leavers.sum())
+    return planned
+
+
 def schedule(design: Design) -> Sequences:
     """What was planned, to be simulated: a code of 0 where a grade is due, STAYED where one may leave.
 
-    Missed grades stay missed. Those who left are due until the last occasion, with their last covariates.
+    Missed grades stay missed. Those who left go on with their last covariates until they are censored.
     """
     panel, data = design.panel, design.sequences
     left = np.maximum.reduceat(data.outcome, data.offsets[:-1]) > 0
     if not left.any():
         return replace(data, codes=np.minimum(data.codes, 0))
-    planned = design.on(covariates.extend(panel, np.where(left, panel.lengths.max(), panel.lengths)))
+    planned = design.on(covariates.extend(panel, _lengths_had_they_stayed(panel.lengths, left)))
     subject, occasion = planned.panel.row_subject, planned.panel.row_occasion
     after_leaving = left[subject] & (occasion > covariates.last_graded(panel)[subject])
     codes = np.where(after_leaving[:, None], np.int8(0), np.minimum(planned.panel.codes, 0))

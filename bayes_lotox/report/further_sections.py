@@ -145,13 +145,15 @@ def forecasts(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
         return
     result, panel = analysis.result, analysis.result.panel
     yield found.note
-    for i, subject in enumerate(shown_patients(analysis)[:2], start=1):
+    forecast_for = list(found.states[panel.subject].drop_duplicates().astype(str))
+    shown = [subject for subject in map(str, shown_patients(analysis)) if subject in forecast_for]
+    for i, subject in enumerate((shown or forecast_for)[:2], start=1):
         severe, leaving = (
-            part[part[panel.subject].astype(str) == str(subject)] for part in (found.severe, found.dropout)
+            part[part[panel.subject].astype(str) == subject] for part in (found.severe, found.dropout)
         )
         ahead = severe[panel.time].nunique()
         drawn = figures.forecast(
-            result, subject, ahead=ahead, covariates=found.covariates, level=analysis.level
+            result, subject, found.data, ahead=ahead, covariates=found.covariates, level=analysis.level
         )
         yield gallery.picture(
             f"forecast_{i}", drawn, "The state as it was known at each occasion, and its forecast."

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_lotox.analysis.profiles import mean_profiles
 from bayes_lotox.report import figures
-from bayes_lotox.report.blocks import Block, Gallery, by_state, number, table, with_interval
+from bayes_lotox.report.blocks import Block, Gallery, by_state, table, with_interval
 from bayes_lotox.report.contents import Analysis
 
 _MOST_CONTRAST_FIGURES = 4
@@ -130,13 +130,11 @@ def data(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
     counts = analysis.tables["grades"]
     cells = counts.assign(
         cell=[
-            f"{n} ({number(p, 0) if p >= 0.5 else 0}%)"
-            for n, p in zip(counts["count"], counts["percent"], strict=True)
+            f"{n} ({p:.0f}%)" if n else "0" for n, p in zip(counts["count"], counts["percent"], strict=True)
         ]
     )
-    wide = cells.pivot_table(
-        "cell", ["item", "category"], panel.time, aggfunc="first", sort=False, observed=True
-    )
+    rows = pd.MultiIndex.from_frame(counts[["item", "category"]].drop_duplicates())
+    wide = cells.pivot(index=["item", "category"], columns=panel.time, values="cell").reindex(rows)
     wide = wide.iloc[:, :8].rename(columns=lambda time: f"{panel.time} {time}").reset_index()
     wide["item"] = [analysis.item_names.get(item, item) for item in wide["item"]]
     yield table(

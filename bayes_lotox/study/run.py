@@ -8,6 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bayes_lotox.analysis.comparison import compare
 from bayes_lotox.analysis.latent_markov import LatentMarkov
 from bayes_lotox.analysis.result import Result
@@ -152,6 +154,13 @@ def _sensitivity(
     )
 
 
+def _still_treated(result: Result) -> Panel:
+    left = np.maximum.reduceat(result._design.sequences.outcome, result.panel.offsets[:-1]) > 0
+    if left.all():
+        raise LotoxError("Every subject has left, so there is nobody to forecast. Take out [forecast].")
+    return result.panel.take(~left)
+
+
 def _analyse(study: schema.Study, raw: RawData, running: dict[str, Any]) -> Analysis:
     panel, flow = prepare(raw.panel, study, study.cohort and study.cohort.stated(), study.merging)
     _check_names(study, panel)
@@ -187,7 +196,9 @@ def _analyse(study: schema.Study, raw: RawData, running: dict[str, Any]) -> Anal
         if study.checks.prior:
             parts["prior_checks"] = model.prior_checks(panel, study.checks.replicates, seed=seed, level=level)
     if study.forecast:
-        parts["forecast"] = result.forecast(**study.forecast.stated(), reference=reference, level=level)
+        parts["forecast"] = result.forecast(
+            _still_treated(result), **study.forecast.stated(), reference=reference, level=level
+        )
     if study.risk_groups:
         parts["risk_groups"] = result.risk_groups(**study.risk_groups.stated(), seed=seed)
     if study.survival:

@@ -103,7 +103,7 @@ def test_the_template_is_valid_with_every_option_switched_on(tmp_path):
         (SMALL + "[sampler]\ndraws = 'many'", r"sampler\.draws cannot be 'many'"),
         (SMALL + "[sampler]\ndraws = 0", "draws must be"),
         (SMALL + "[report]\npatients = [9999]", "no patient 9999"),
-        (SMALL + "states = 3", "not valid TOML.*line 8"),
+        (SMALL + "states = 3\n", "not valid TOML.*line 8"),
         ("format = 2\n" + SMALL, "Upgrade"),
         (SMALL.replace("states = 2", ""), "which model"),
         ("", r"\[data\]"),
