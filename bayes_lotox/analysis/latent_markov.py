@@ -21,7 +21,7 @@ from bayes_lotox.model.design import Design
 from bayes_lotox.model.priors import Priors
 from bayes_lotox.model.simulation import simulate
 from bayes_lotox.model.specification import Specification
-from bayes_lotox.runner import Runner
+from bayes_lotox.runner import Runner, resolve_seed
 
 
 class LatentMarkov(Specification):
@@ -131,7 +131,7 @@ class LatentMarkov(Specification):
         panel = read_panel(planned, subject=subject, time=time, items=list(labels))
         design = self._on(replace(panel, categories=labels))
         data, state = simulate(
-            given.to_theta(design, parameters), design.sequences, np.random.default_rng(seed)
+            given.to_theta(design, parameters), design.sequences, np.random.default_rng(resolve_seed(seed))
         )
         panel = replace(design.panel.head(np.diff(data.offsets)), codes=data.codes)
         table = panel.to_frame().assign(true_state=state + 1)

@@ -16,7 +16,7 @@ from bayes_lotox.kernels import sweep
 from bayes_lotox.kernels.layout import Packed, Sequences, pack
 from bayes_lotox.model import covariates
 from bayes_lotox.model.design import Design, take
-from bayes_lotox.runner import Runner, whole_number
+from bayes_lotox.runner import Runner, resolve_seed, whole_number
 
 ZERO_REPLACEMENT = 1e-100  # smaller probabilities count as zeros, so that ratios stay finite
 _BLOCK_CELLS = 4_000_000  # draws × rows × states held at once by one worker
@@ -220,7 +220,7 @@ def sample_paths(
     fit: Fit, new_data: Any = None, *, paths: int = 100, seed: int | None = None
 ) -> pd.DataFrame:
     """State paths drawn given each subject's data, each under another draw of the parameters."""
-    design, rng = design_for(fit, new_data), np.random.default_rng(seed)
+    design, rng = design_for(fit, new_data), np.random.default_rng(resolve_seed(seed))
     thetas = fit._draws[rng.integers(len(fit._draws), size=whole_number("paths", paths, 1))]
     states = sweep.sample_paths(thetas, design.packed, rng)
     labels = design.panel.frame[[design.panel.subject, design.panel.time]]

@@ -10,7 +10,7 @@ from bayes_lotox.analysis.profiles import mean_profiles
 from bayes_lotox.errors import LotoxError
 from bayes_lotox.inference.fit import Fit
 from bayes_lotox.kernels.sweep import state_probabilities
-from bayes_lotox.runner import whole_number
+from bayes_lotox.runner import resolve_seed, whole_number
 
 _STARTS, _ITERATIONS, _STABILITY_DRAWS = 20, 100, 200
 
@@ -62,7 +62,7 @@ def risk_groups(fit: Fit, groups: int = 3, *, smoothing: float = 0.01, seed: int
     `smoothing` is added to each probability first, so that 1e-3 against 1e-9 is no difference. A subject's
     stability is the share of draws in which their profile stays nearest to their own group.
     """
-    panel, rng = fit.panel, np.random.default_rng(seed)
+    panel, rng = fit.panel, np.random.default_rng(resolve_seed(seed))
     whole_number("groups", groups, 2, panel.n_subjects)
     if not 0 < smoothing < 1:
         raise LotoxError(f"smoothing must lie between 0 and 1, not {smoothing!r}.")

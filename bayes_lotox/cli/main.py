@@ -1,5 +1,6 @@
 """The entry point: messages to the terminal, and exit status 2 for bad input."""
 
+import io
 import logging
 import sys
 import warnings
@@ -34,6 +35,8 @@ def _messages() -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail on a terminal that cannot show it
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(arguments)
         if "level" in args and not 0 < args.level < 1:

@@ -29,8 +29,10 @@ class Information:
     def errors(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Delta-method standard errors of function(thetas) -> (draws, n), and which are not identified."""
         jacobian = self.jacobian(function)
+        size = np.abs(jacobian).max(axis=1, initial=1e-305)  # squares in extreme units would overflow
+        jacobian /= size[:, None]
         singular = np.linalg.norm(jacobian @ self.null, axis=1) > _LEAKAGE * np.linalg.norm(jacobian, axis=1)
-        return np.where(singular, np.nan, np.linalg.norm(jacobian @ self.root, axis=1)), singular
+        return np.where(singular, np.nan, size * np.linalg.norm(jacobian @ self.root, axis=1)), singular
 
 
 def observed_information(design: Design, theta: np.ndarray, priors: Priors | None) -> Information:

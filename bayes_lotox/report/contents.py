@@ -33,6 +33,8 @@ class Analysis:
 
     flow: pd.DataFrame | None = None
     events: pd.DataFrame | None = None
+    rr_exceedance: pd.DataFrame | None = None
+    paths: pd.DataFrame | None = None
     selection: Selection | None = None
     bootstrap: Result | None = None
     checks: pd.DataFrame | None = None
@@ -88,6 +90,8 @@ class Analysis:
             "contrasts": _stacked(contrasts, "contrast"),
             "cohort_flow": self.flow,
             "events": self.events,
+            "rr_exceedance": self.rr_exceedance,
+            "paths": self.paths,
             "checks": self.checks,
             "prior_checks": self.prior_checks,
             "comparison": self.comparison,

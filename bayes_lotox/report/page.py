@@ -198,8 +198,8 @@ def write_report(result: Result, path: str | PathLike[str], **parts: Any) -> Non
     """Write the HTML report of a result.
 
     Settings: title, description, simulated, level, reference, item_names, patients, initial_at, contrasts,
-    notes. Further results: flow, events, selection, bootstrap, checks, prior_checks, comparison,
-    sensitivity, forecast, risk_groups, survival.
+    notes. Further results: flow, events, rr_exceedance, paths, selection, bootstrap, checks, prior_checks,
+    comparison, sensitivity, forecast, risk_groups, survival.
     """
     known = [field.name for field in fields(Analysis)[1:]]
     for name in parts.keys() - set(known):

@@ -110,6 +110,26 @@ def patients(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:
         yield gallery.picture(
             f"patient_{i}", drawn, f"Grades, P and RR profile of {analysis.result.panel.subject} {subject}."
         )
+        yield from _patient_tables(analysis, str(subject))
+
+
+def _patient_tables(analysis: Analysis, subject: str) -> Iterator[Block]:
+    panel, names = analysis.result.panel, analysis.result.state_names
+    if (found := analysis.rr_exceedance) is not None and analysis.result._has_bands:
+        rows = found[found[panel.subject].astype(str) == subject]
+        yield table("P(RR > 1).", by_state(rows, panel.time, names, ["probability"] * 3))
+    if (found := analysis.paths) is not None:
+        rows = found[found[panel.subject].astype(str) == subject]
+        shares = (
+            rows.groupby("path")["state"]
+            .agg(lambda path: " ".join(map(str, path)))
+            .value_counts(normalize=True)
+        )
+        yield table(
+            "The commonest sampled paths, by state number.",
+            shares.head(3).rename_axis("path").reset_index(name="share"),
+            2,
+        )
 
 
 def data(analysis: Analysis, gallery: Gallery) -> Iterator[Block]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_lotox.analysis.latent_markov import LatentMarkov
 from bayes_lotox.data.simulated import raw_trial
+from bayes_lotox.runner import resolve_seed
 
 # States stand in the paper's order: no, moderate, low, high.
 _INITIAL = {"Intercept": [0, -1.2679, 1.0138, -0.3031], "I(age - 15)": [0, 0.1858, 0.0014, 0.0512]}
@@ -64,7 +65,7 @@ def planned_visits(patients: int, rng: np.random.Generator, cycles: int = _CYCLE
 
 def simulated_cohort(patients: int = 377, *, seed: int = 1) -> pd.DataFrame:
     """A simulated cohort ready to fit: six cycles, merged grades, age, sex, regimen and `true_state`."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(resolve_seed(seed))
     visits, model = planned_visits(patients, rng), LatentMarkov(4, "I(age - 15)")
     return model.simulate(
         calibrated_parameters(), visits, subject="patient", time="cycle", seed=int(rng.integers(2**31))

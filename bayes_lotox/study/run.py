@@ -190,6 +190,10 @@ def _analyse(study: schema.Study, raw: RawData, running: dict[str, Any]) -> Anal
     initial_at = summaries.initial_at and [at for at in summaries.initial_at if in_model(at)]
     level, reference = summaries.level, result._state_index(summaries.reference) + 1
     parts: dict[str, Any] = {}
+    if summaries.rr_exceedance:
+        parts["rr_exceedance"] = result.rr_exceedance(reference=reference)
+    if summaries.paths is not None:
+        parts["paths"] = result.sample_paths(paths=summaries.paths, seed=seed)
     if study.checks:
         threads = {name: running[name] for name in ("workers", "executor")}
         parts["checks"] = result.predictive_checks(study.checks.replicates, seed=seed, level=level, **threads)

@@ -98,6 +98,8 @@ class Sampling(_section_of(Sampler)):  # type: ignore[misc]
 class Summaries(Section):
     level: Share = 0.95
     reference: int | str = 1
+    rr_exceedance: bool = False
+    paths: int | None = None
     initial_at: list[Values] | None = None
     contrasts: list[tuple[Values, Values]] | None = None
 

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -181,3 +182,9 @@ def test_panel_from_the_cdisc_listing(reference, tmp_path):
         len(pd.read_csv(tmp_path / "events.csv")) == 1191
         and pd.read_csv(tmp_path / "panel.csv").iloc[:, 0].nunique() == 254
     )
+
+
+def test_labels_print_on_a_terminal_that_cannot_show_them(cohort, tmp_path):
+    cohort.rename(columns={"naus": "nausée"}).to_csv(data := tmp_path / "data.csv", index=False)
+    command = [sys.executable, "-m", "bayes_lotox", "check", data, *COLUMNS[:-1], "nausée"]
+    assert b"naus\\xe9e" in subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})

@@ -42,7 +42,7 @@ def test_row_order_ids_and_units_change_nothing(cohort, seed, unit):
         before.profiles().query("patient == 1")["p"],
         atol=1e-4,
     )
-    slopes = [fit.coefficients().query("term == 'age'")["estimate"] for fit in (before, after)]
+    slopes = [fit.coefficients().query("term == 'age'")[["estimate", "se"]] for fit in (before, after)]
     np.testing.assert_allclose(slopes[1] * unit, slopes[0], atol=1e-5)
 
 

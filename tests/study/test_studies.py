@@ -49,6 +49,7 @@ def test_the_papers_analysis(tmp_path):
     assert found.result.state_names[3] == "high LOTox" and found.result.model.initial == "I(age - 15)"
     table = found.sensitivity.table.set_index("scenario")
     assert (table["error"] == "").all() and table["subjects"]["keeping those who stopped early"] == 470
+    assert len(pd.read_csv(out / "rr_exceedance.csv")) == 377 * 6 * 4
     assert "Simulated data" in (out / "report.html").read_text() and (
         out / "figures/flow.pdf"
     ).read_bytes().startswith(b"%PDF")
@@ -69,6 +70,7 @@ def test_dropout_forecasts_and_survival_on_real_data(tmp_path):
     )
     assert (found.sensitivity.table["error"] == "").all() and len(found.risk_groups.members) == 312
     for name in (
+        "paths",
         "forecast",
         "forecast_dropout",
         "hazard_ratios",
