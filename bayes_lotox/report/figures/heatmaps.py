@@ -7,9 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_lotox.analysis.result import Result
-from bayes_lotox.report.figures.style import INK, axes, band_title, label_rows, plain
+from bayes_lotox.report.figures.style import INK, axes, band_title, label_rows, plain, shortened
 
 _MOST_ANNOTATED = 600
+
+
+def _label_width(rows: Sequence[str]) -> float:
+    return 0.4 + 0.08 * min(max(map(len, rows)), 48)
 
 
 def _heatmap(
@@ -55,11 +59,11 @@ def response_probabilities(
     """The probability of each grade in each state."""
     table, names = result.response_probabilities(level=level), item_names or {}
     rows = [
-        f"{names.get(item, item)[:34]}: {label}"
+        f"{shortened(names.get(item, item), 28)}: {label}"
         for item, labels in result.panel.categories.items()
         for label in labels
     ]
-    ax = axes(ax, 2.2 + 1.3 * result.states, 0.8 + 0.25 * len(rows))
+    ax = axes(ax, _label_width(rows) + 1.3 * result.states, 0.8 + 0.25 * len(rows))
     _heatmap(ax, table, np.arange(len(table)).reshape(result.states, -1).T, rows, result.state_names, " ")
     for edge in result._design.form.item_starts[1:-1]:
         ax.axhline(edge - 0.5, color="white", linewidth=4)
@@ -73,7 +77,7 @@ def transition_matrix(result: Result, *, level: float = 0.95, ax: Axes | None = 
     rows = [f"from {names[v - 1]}" for v in origins["from_state"]]
     if time in table:
         rows = [f"{time} {t}: {row}" for t, row in zip(origins[time], rows, strict=True)]
-    ax = axes(ax, 1.8 + 1.25 * result.states, 0.9 + 0.5 * len(rows))
+    ax = axes(ax, _label_width(rows) + 1.35 * result.states, 0.9 + 0.5 * len(rows))
     _heatmap(
         ax,
         table,

@@ -31,10 +31,14 @@ def state_colours(states: int) -> list[str]:
     return [mpl.colors.to_hex(colour) for colour in mpl.colormaps["viridis"](np.linspace(0, 0.95, states))]
 
 
+def shortened(value: object, most: int) -> str:
+    text = " ".join(str(value).split())
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 def plain(value: object, most: int = 48) -> str:
     """A user's text as a label: never read as mathematics, and never so long as to crowd the figure out."""
-    text = " ".join(str(value).split())
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    return shortened(value, most).replace("$", r"\$")
 
 
 @contextmanager
