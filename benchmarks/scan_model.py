@@ -10,6 +10,11 @@ from bayes_lotox.inference.pymc_model import declare_priors, model_inputs
 from bayes_lotox.model.priors import Priors
 
 
+def _shared(array):
+    """Data as a constant would be compiled into the code, which is slow."""
+    return pytensor.shared(np.ascontiguousarray(array), shape=array.shape)
+
+
 def scan_log_likelihood(theta, design):
     data, form, n = design.sequences, design.form, design.panel.n_subjects
     k, times, places = form.states, len(design.panel.times), form.split(np.arange(form.size))
@@ -17,11 +22,15 @@ def scan_log_likelihood(theta, design):
         [codes[:, None] == np.arange(c) for codes, c in zip(data.codes.T, form.categories, strict=True)]
     )
     emission = (
-        pt.exp(one_hot.astype(float) @ theta[places.log_response].T).reshape((n, times, k)).swapaxes(0, 1)
+        pt.exp(_shared(one_hot.astype(float)) @ theta[places.log_response].T)
+        .reshape((n, times, k))
+        .swapaxes(0, 1)
     )
     initial, transition, _ = data.regressions
-    start = pt.special.softmax(initial.values[initial.index[::times]] @ theta[places.initial[:, 0]], axis=-1)
-    logits = transition.values @ theta[places.transition.reshape(-1, k * k)]
+    start = pt.special.softmax(
+        _shared(initial.values[initial.index[::times]]) @ theta[places.initial[:, 0]], axis=-1
+    )
+    logits = _shared(transition.values) @ theta[places.transition.reshape(-1, k * k)]
     matrices = pt.special.softmax(logits.reshape((-1, k, k)), axis=-1)
 
     def rescaled(alpha):
@@ -34,7 +43,7 @@ def scan_log_likelihood(theta, design):
         def step(evidence, alpha, matrix):
             return rescaled(alpha @ matrix * evidence)
     else:
-        inputs = {"sequences": [emission[1:], matrices[transition.index.reshape(n, times)[:, 1:].T]]}
+        inputs = {"sequences": [emission[1:], matrices[_shared(transition.index.reshape(n, times)[:, 1:].T)]]}
 
         def step(evidence, matrix, alpha):
             return rescaled((alpha[:, :, None] * matrix).sum(axis=1) * evidence)
