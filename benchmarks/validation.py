@@ -112,20 +112,36 @@ def dropout(cohorts=100):
 
 
 def forecasts():
+    """Each third of the subjects is forecast from a MAP fit to the rest, which also chooses k by BIC."""
     health = lx.read_panel(REFERENCE / "srhs.csv", subject="id", time="wave", items=["health"])
     pbc = reference_case("pbcseq")[1]
-    for name, model, panel in (
-        ("pbcseq", lx.LatentMarkov(3, "age"), pbc),
-        ("pbcseq", lx.LatentMarkov(6, "age"), pbc),
-        ("srhs", lx.LatentMarkov(5), health),
-    ):
-        held = np.random.default_rng(1).permutation(panel.n_subjects) % 3 == 0
-        result = model.fit(panel.take(~held), priors=lx.Priors(), seed=1)
-        scores, calibration = simulations.forecast_scores(result, panel.take(~held), panel.take(held))
-        print(
-            f"{name}, {model.states} states:", {key: round(float(score), 4) for key, score in scores.items()}
+    cases = (
+        ("pbcseq", pbc, "age", [3]),
+        ("pbcseq", pbc, "age", range(3, 10)),
+        ("srhs", health, "1", range(4, 8)),
+    )
+    for name, panel, initial, counts in cases:
+        fold, scores, bins, chosen = np.random.default_rng(1).permutation(panel.n_subjects) % 3, [], [], []
+        for held in (fold == number for number in range(3)):
+            training = panel.take(~held)
+            fits = [
+                lx.LatentMarkov(k, initial).fit(training, priors=lx.Priors(), seed=1, starts=20)
+                for k in counts
+            ]
+            best = min(fits, key=lambda fit: fit.bic)
+            score, calibration = simulations.forecast_scores(best, training, panel.take(held))
+            scores.append(score), bins.append(calibration), chosen.append(best.states)
+        bins = pd.concat(bins)
+        cells = bins["cells"].groupby(level=0).sum()
+        shares = (
+            bins[["forecast", "observed"]]
+            .mul(bins["cells"], axis=0)
+            .groupby(level=0)
+            .sum()
+            .div(cells, axis=0)
         )
-        print(calibration.round(3).to_string())
+        print(f"{name}, {chosen} states:", pd.DataFrame(scores).mean().round(4).to_dict())
+        print(shares.assign(cells=cells).round(3).to_string())
 
 
 def survival(cohorts=200):
