@@ -126,7 +126,9 @@ def load_density() -> _Callbacks:
         _density, types.int64(types.int64, doubles, doubles, doubles, _TABLE), "the PyMC model"
     )
     record = c_function(_record, types.int64(types.int64, types.int64, doubles, doubles, _TABLE), None)
-    return _Callbacks(_compile_graph(), density, record)
+    # With fast maths, freshly compiled and cached code round differently, and one seed gives two traces.
+    with pytensor.config.change_flags(numba__fastmath=False):
+        return _Callbacks(_compile_graph(), density, record)
 
 
 def for_nutpie(

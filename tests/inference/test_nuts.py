@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import arviz as az
@@ -130,3 +133,16 @@ def test_an_extended_model_samples_with_pymc_under_spawn():
         model.from_pymc(panel, idata).transition_probabilities().query("from_state != state")["estimate"]
     )
     np.testing.assert_allclose(leaving, special.expit(-1), atol=0.02)
+
+
+def test_one_seed_gives_one_trace_whether_the_model_is_compiled_or_loaded(tmp_path):
+    script = (
+        "import bayes_lotox as lx;"
+        "panel = lx.read_panel(lx.simulated_cohort(50), subject='patient', time='cycle', items=['naus']);"
+        "print(lx.LatentMarkov(2).sample(panel, seed=1, draws=20, tune=100).log_likelihood)"
+    )
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    compiled, loaded = (
+        subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(2)
+    )
+    assert float(compiled) == float(loaded)
