@@ -32,6 +32,12 @@ def panel_of(frame):
     return lx.read_panel(frame, subject="patient", time="cycle", items=ITEMS)
 
 
+def one_hot_grades(data):
+    """(rows, categories of all items), as the peers take the responses."""
+    items = zip(data.codes.T, data.categories, strict=True)
+    return np.hstack([codes[:, None] == np.arange(count) for codes, count in items])
+
+
 def seconds(call):
     start = time.perf_counter()
     call()

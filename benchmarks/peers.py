@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from benchmarks.common import one_hot_grades
+
 
 def _jax():
     import jax
@@ -17,9 +19,7 @@ def dynamax_gradient(design):
 
     data, form, n = design.sequences, design.form, design.panel.n_subjects
     places, (initial, transition, _) = form.split(np.arange(form.size)), data.regressions
-    one_hot = np.hstack(
-        [codes[:, None] == np.arange(c) for codes, c in zip(data.codes.T, form.categories, strict=True)]
-    )
+    one_hot = one_hot_grades(data)
     varying = len(transition.values) > 1
     first = initial.values[initial.index[data.offsets[:-1]]]
     later = transition.values[transition.index.reshape(n, -1)[:, 1:]] if varying else transition.values[0]

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from bayes_lotox.inference.coordinates import Coordinates
 from bayes_lotox.inference.pymc_model import declare_priors, model_inputs
 from bayes_lotox.model.priors import Priors
+from benchmarks.common import one_hot_grades
 
 
 def _shared(array):
@@ -18,9 +19,7 @@ def _shared(array):
 def scan_log_likelihood(theta, design):
     data, form, n = design.sequences, design.form, design.panel.n_subjects
     k, times, places = form.states, len(design.panel.times), form.split(np.arange(form.size))
-    one_hot = np.hstack(
-        [codes[:, None] == np.arange(c) for codes, c in zip(data.codes.T, form.categories, strict=True)]
-    )
+    one_hot = one_hot_grades(data)
     emission = (
         pt.exp(_shared(one_hot.astype(float)) @ theta[places.log_response].T)
         .reshape((n, times, k))

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_lotox.analysis.intervals import COHORT_DRAWS, Quantity, grid, in_blocks, state_numbers, summarise
-from bayes_lotox.analysis.population import cohort_design
-from bayes_lotox.errors import LotoxError
+from bayes_lotox.analysis.population import cohort_design, required_causes
 from bayes_lotox.inference.fit import Fit
 from bayes_lotox.kernels.layout import FREE
 from bayes_lotox.model.design import Design
@@ -47,7 +46,7 @@ def coefficients(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
     for number, part in regressions_of(design):
         for q, term in enumerate(design.terms(number)):
             for v, u in np.argwhere(design.form.roles[number] == FREE):
-                cause = _causes(design)[u - 1] if number == DROPOUT else None
+                cause = required_causes(fit)[u - 1] if number == DROPOUT else None
                 rows.append(
                     (part, term, None if number == INITIAL else v + 1, None if cause else u + 1, cause)
                 )
@@ -120,16 +119,10 @@ def transition_probabilities(
 
 def dropout_probabilities(fit: Fit, at: dict[str, Any] | None = None, *, level: float = 0.95) -> pd.DataFrame:
     """The hazard by state: the chance of leaving for each cause after an occasion, averaged likewise."""
-    if fit._design.model.dropout is None:
-        raise LotoxError("This model has no drop-out. Fit one with LatentMarkov(..., dropout=Dropout(...)).")
     table = _averaged_table(
-        fit, DROPOUT, {"state": state_numbers(fit), "cause": [None, *_causes(fit._design)]}, at, level
+        fit, DROPOUT, {"state": state_numbers(fit), "cause": [None, *required_causes(fit)]}, at, level
     )
     return table[table["cause"].notna()].reset_index(drop=True)
-
-
-def _causes(design: Design) -> list[str]:
-    return list(design.model.dropout.causes) if design.model.dropout else []
 
 
 def summary(fit: Fit) -> dict[str, Any]:

@@ -27,6 +27,13 @@ def cohort_design(fit: Fit, at: Values | None) -> Design:
     return design if panel is fit.panel and not at else design.on(covariates.assign(panel, at or {}))
 
 
+def required_causes(fit: Fit) -> list[str]:
+    dropout = fit._design.model.dropout
+    if dropout is None:
+        raise LotoxError("This model has no drop-out. Fit one with LatentMarkov(..., dropout=Dropout(...)).")
+    return list(dropout.causes)
+
+
 def _by_time_and_state(fit: Fit) -> pd.DataFrame:
     return grid({fit.panel.time: fit.panel.times, "state": state_numbers(fit)})
 
@@ -75,11 +82,9 @@ def ever_reached(fit: Fit, at: Values | None = None, *, level: float = 0.95) -> 
 
 def dropout_incidence(fit: Fit, at: Values | None = None, *, level: float = 0.95) -> pd.DataFrame:
     """The share of the cohort that has left for each cause before each time."""
-    dropout = fit._design.model.dropout
-    if dropout is None:
-        raise LotoxError("This model has no drop-out. Fit one with LatentMarkov(..., dropout=Dropout(...)).")
+    causes = required_causes(fit)
     quantity = course_quantity(cohort_design(fit, at), lambda course: course.left)
-    labels = grid({fit.panel.time: fit.panel.times, "cause": list(dropout.causes)})
+    labels = grid({fit.panel.time: fit.panel.times, "cause": causes})
     return summarise(fit, quantity, labels, level, most=COHORT_DRAWS)
 
 

@@ -19,12 +19,12 @@ from bayes_lotox.inference.em import from_search
 from bayes_lotox.inference.fit import Fit
 from bayes_lotox.inference.nesting import embed
 from bayes_lotox.inference.refit import task_key
-from bayes_lotox.inference.search import Search, search
+from bayes_lotox.inference.search import Search, checked_starts, search
 from bayes_lotox.kernels.sweep import state_probabilities
 from bayes_lotox.model.design import Design
 from bayes_lotox.model.formula import parse
 from bayes_lotox.model.specification import Dropout
-from bayes_lotox.runner import Arrays, Runner, resolve_seed, whole_number
+from bayes_lotox.runner import Arrays, Runner, resolve_seed
 
 type Terms = tuple[tuple[str, ...], tuple[str, ...]]  # on the initial and on the transition probabilities
 
@@ -98,7 +98,7 @@ def select(
     transition = _formula(terms) if isinstance(panel, Panel) and panel.lengths.max() > 1 else "1"
     everything = Design.build(replace(base, initial=_formula(terms), transition=transition), panel)
     panel, seed, runner = everything.panel, resolve_seed(seed), Runner(workers, executor, cache=cache)
-    starts = None if starts is None else whole_number("starts", starts, 1, 100_000)
+    starts = checked_starts(starts)
 
     def fit_all(designs: list[Design], parents: Sequence[Fit] = ()) -> list[Fit]:
         tasks = [(design, [embed(parent, design) for parent in parents]) for design in designs]

@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_lotox.inference.fit import Fit, Method
 from bayes_lotox.inference.labels import names_at
-from bayes_lotox.inference.search import Search, in_order, search
+from bayes_lotox.inference.search import Search, checked_starts, in_order, search
 from bayes_lotox.kernels.sweep import expected_counts
 from bayes_lotox.model.design import Design
-from bayes_lotox.runner import Runner, resolve_seed, whole_number
+from bayes_lotox.runner import Runner, resolve_seed
 
 _SEPARATED_SLOPE = 6.0  # an odds ratio of 400 for one standard deviation
 _LEAST_SHARE = 0.005
@@ -19,7 +19,7 @@ _MOST_FOR_INFORMATION = 2000  # parameters; beyond, the information is computed 
 def estimate(design: Design, seed: int | None, starts: int | None, runner: Runner) -> Fit:
     design.check_estimable()
     seed = resolve_seed(seed)
-    starts = None if starts is None else whole_number("starts", starts, 1, 100_000)
+    starts = checked_starts(starts)
     found = search(
         design.sequences, design.model.priors, seed, starts=starts, runner=runner, packed=design.packed
     )
@@ -64,14 +64,12 @@ def search_doubts(found: Search) -> list[str]:
     if found.starts > 1 and found.reached + found.restarts_reached <= 1:
         doubts.append(
             f"Only one of {found.starts + found.restarts} starts reached the best optimum, so a better one "
-            "may "
-            "exist. Raise `starts`, or use fewer states."
+            "may exist. Raise `starts`, or use fewer states."
         )
     if found.out_of_order_gain > 2:
         doubts.append(
             f"The constraints would fit better (log-likelihood +{found.out_of_order_gain:.1f}) on other "
-            "states "
-            "than those named. States are numbered from least to most toxic: check the constraints."
+            "states than those named. States are numbered from least to most toxic: check the constraints."
         )
     return doubts
 

@@ -12,7 +12,7 @@ from bayes_lotox.inference.diagnostics import diagnose
 from bayes_lotox.inference.em import model_doubts
 from bayes_lotox.inference.fit import Fit
 from bayes_lotox.inference.relabel import match, severity_order
-from bayes_lotox.inference.search import search
+from bayes_lotox.inference.search import checked_starts, search
 from bayes_lotox.kernels.sweep import log_likelihood_and_gradient
 from bayes_lotox.model.design import Design
 from bayes_lotox.model.priors import Priors
@@ -36,8 +36,7 @@ class Sampler:
         whole_number("draws", self.draws, 4, 10**6)
         whole_number("tune", self.tune, 1, 10**6)
         whole_number("chains", self.chains, 1, 1000)
-        if self.starts is not None:
-            whole_number("starts", self.starts, 1, 100_000)
+        checked_starts(self.starts)
         if not 0 < self.target_accept < 1:
             raise LotoxError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 

@@ -14,7 +14,7 @@ from bayes_lotox.kernels.layout import Packed, Sequences, pack
 from bayes_lotox.model.design import take
 from bayes_lotox.model.parameters import Form
 from bayes_lotox.model.priors import Priors
-from bayes_lotox.runner import SERIAL, Runner
+from bayes_lotox.runner import SERIAL, Runner, whole_number
 
 SAME_OPTIMUM = 0.01  # in log-likelihood
 _TOLERANCE, _SPRINT_PASSES, _PASSES = 1e-8, 70, 500  # all starts sprint; the best fifth carry on
@@ -48,6 +48,10 @@ class Search:
             name: getattr(self, name)
             for name in ("starts", "reached", "restarts", "restarts_reached", "converged")
         }
+
+
+def checked_starts(starts: int | None) -> int | None:
+    return None if starts is None else whole_number("starts", starts, 1, 100_000)
 
 
 def default_starts(states: int) -> int:

@@ -121,6 +121,11 @@ class Design:
     def form(self) -> Form:
         return Form.of(self.sequences)
 
+    @property
+    def left(self) -> np.ndarray:
+        """(subjects,): who dropped out."""
+        return np.maximum.reduceat(self.sequences.outcome, self.panel.offsets[:-1]) > 0
+
     def terms(self, regression: int) -> tuple[str, ...]:
         if regression == TRANSITION and self.steps:
             return tuple(

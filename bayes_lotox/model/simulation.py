@@ -32,7 +32,7 @@ def schedule(design: Design) -> Sequences:
     Missed grades stay missed. Those who left go on with their last covariates until they are censored.
     """
     panel, data = design.panel, design.sequences
-    left = np.maximum.reduceat(data.outcome, data.offsets[:-1]) > 0
+    left = design.left
     if not left.any():
         return replace(data, codes=np.minimum(data.codes, 0))
     planned = design.on(covariates.extend(panel, _lengths_had_they_stayed(panel.lengths, left)))

@@ -8,8 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bayes_lotox.analysis.comparison import compare
 from bayes_lotox.analysis.latent_markov import LatentMarkov
 from bayes_lotox.analysis.result import Result
@@ -155,7 +153,7 @@ def _sensitivity(
 
 
 def _still_treated(result: Result) -> Panel:
-    left = np.maximum.reduceat(result._design.sequences.outcome, result.panel.offsets[:-1]) > 0
+    left = result._design.left
     if left.all():
         raise LotoxError("Every subject has left, so there is nobody to forecast. Take out [forecast].")
     return result.panel.take(~left)
