@@ -38,7 +38,7 @@ _TOLERANCE = 1e-8
 
 def _bound_kernel(design, theta):
     """One call from Python, with its arguments prepared as the peers' are."""
-    out, kernel, packed = np.empty(2 * len(theta)), load_sweep(), design.packed
+    out, kernel, packed = np.empty(len(theta)), load_sweep(), design.packed
     addresses = [ctypes.c_void_p(array.ctypes.data) for array in (theta, packed.integers, packed.floats, out)]
     return lambda alive=(out, packed, theta): kernel(GRADIENT, *addresses)
 

@@ -12,7 +12,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from bayes_lotox.kernels.lane_memory import data_of
 from bayes_lotox.kernels.sweep import GRADIENT, call_sweep, load_sweep
 
-_CACHE_VERSION = 1  # raise it when the numba implementation below changes
+_CACHE_VERSION = 2  # raise it when the numba implementation below changes
 
 
 class ForwardAlgorithm(Op):
@@ -25,9 +25,9 @@ class ForwardAlgorithm(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         theta, integers, floats = (np.ascontiguousarray(value) for value in inputs)
-        out = np.empty(2 * len(theta))
+        out = np.empty(len(theta))
         value = load_sweep()(GRADIENT, *(array.ctypes.data for array in (theta, integers, floats, out)))
-        output_storage[0][0], output_storage[1][0] = np.asarray(value), out[: len(theta)]
+        output_storage[0][0], output_storage[1][0] = np.asarray(value), out
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [(), arguments[-1][0]]
@@ -50,11 +50,11 @@ def _implement_in_numba(op: Op, node: Apply | None = None, **options: Any) -> An
     @numba_njit
     def forward_algorithm(theta: Any, integers: Any, floats: Any) -> Any:
         size = len(theta)
-        memory = np.empty(3 * size)  # the outputs, then a contiguous theta
+        memory = np.empty(2 * size)  # the gradient, then a contiguous theta
         for i in range(size):
-            memory[2 * size + i] = theta[i]
+            memory[size + i] = theta[i]
         value = call_sweep(
-            GRADIENT, data_of(memory[2 * size :]), data_of(integers), data_of(floats), data_of(memory)
+            GRADIENT, data_of(memory[size:]), data_of(integers), data_of(floats), data_of(memory)
         )
         return np.asarray(value), memory[:size]
 

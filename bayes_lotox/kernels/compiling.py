@@ -8,19 +8,76 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
-import numba
+from llvmlite import ir
+from numba import types
+from numba.core import compiler
 from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 logger = logging.getLogger("bayes_lotox")
 
-# Inner functions are only called from compiled code; leaving out their wrappers shortens the first run.
-inner: Callable[..., Any] = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-# Copied into each caller, where a constant number of states unrolls its loops.
-inlined: Callable[..., Any] = numba.njit(
-    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
-)
+class _Unfinished(JITCodeLibrary):
+    """Code that is optimised and assembled only as a part of its outermost caller."""
+
+    def add_ir_module(self, module: Any) -> None:
+        # Our loops are short and already on vectors: unrolling by a count that is not constant slows them.
+        hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.isvectorized", ir.IntType(32)(1)]]
+        loop = module.add_metadata([module.add_metadata(hint) for hint in hints])
+        loop.operands = (loop, *loop.operands)
+        for block in (block for function in module.functions for block in function.blocks):
+            if isinstance(block.terminator, ir.Branch):
+                block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def inner(function: Callable[..., Any], *, inline: bool = False) -> Any:
+    """Let compiled code, and only that, call `function`.
+
+    `numba.njit` would finish each function alone and again in every caller. That takes several times as
+    long, and shapes its loops before it is known that they have a constant length.
+    """
+
+    @functools.cache
+    def compiled(arguments: tuple[Any, ...]) -> Any:
+        flags, target = compiler.Flags(), cpu_target.target_context
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model, flags.forceinline = "numpy", inline
+        library = _Unfinished(target.codegen(), function.__name__)
+        return compiler.compile_extra(
+            cpu_target.typing_context, target, function, arguments, None, flags, {}, library
+        )
+
+    class Call(AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
+            return compiled(tuple(map(types.unliteral, arguments))).signature
+
+    infer_global(function, types.Function(Call))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = compiled(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, values)
+
+    return function
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `inner`, but copied into each caller, where a constant number of states unrolls its loops."""
+    return inner(function, inline=True)
 
 
 @functools.cache

@@ -58,7 +58,7 @@ def _evaluate(problem: _Problem, theta: Any, scores: Any) -> float:
     )
     if not problem.penalised:
         return value
-    k, initial = problem.data.states, unpack_tiles(problem.ints, problem.floats, np.int64(0))
+    k, initial = problem.data.states, unpack_tiles(problem.ints, problem.floats, 0)
     for i in range(initial.coef_at):
         value += problem.location[i] * theta[i]
         scores[i] += problem.location[i]

@@ -1,12 +1,15 @@
 """The exponential and the logarithm on lanes. The C library's take one number at a time."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
 
-from bayes_lotox.kernels.lanes import FUSE, LANES, VECTOR, constant, instruction, lanes_type
+from bayes_lotox.kernels.compiling import inlined, inner
+from bayes_lotox.kernels.lanes import FUSE, LANES, VECTOR, constant, instruction, lanes_type, where
 
+LOG2_E = 1 / math.log(2)
 _BITS = ir.VectorType(ir.IntType(64), LANES)
 
 
@@ -24,19 +27,28 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     return multiply_add(halves[1], x, halves[0])
 
 
+def _exp2_series() -> list[float]:
+    """2^x on [-1/2, 1/2]: Taylor's series, shortened as a Chebyshev series with the constant kept at 1."""
+    taylor = Polynomial([math.log(2) ** n / math.factorial(n) for n in range(1, 16)])
+    dropped = taylor.convert(kind=Chebyshev, domain=[-0.5, 0.5])
+    dropped.coef[:10] = 0.0
+    return [1.0, *(taylor - dropped.convert(kind=Polynomial)).coef[:10].tolist()]
+
+
 @instruction(lanes_type)
-def exp(builder: Any, x: Any) -> Any:
-    """e^x for x <= 700, to a relative 1e-15; 0 below -700."""
+def exp2_in_range(builder: Any, x: Any) -> Any:
+    """2^x for x between -1020 and 1020, to a relative 1e-15."""
     rounder = constant(1.5 * 2.0**52)  # adding it leaves the nearest integer in the low bits
-    shifted = builder.fadd(builder.fmul(x, constant(1 / math.log(2))), rounder)
-    power = builder.fsub(shifted, rounder)
-    rest = x
-    for part in (0.6931471803691238, 1.9082149292705877e-10):  # log 2, in two parts that multiply exactly
-        rest = builder.fsub(rest, builder.fmul(power, constant(part), flags=FUSE), flags=FUSE)
-    series = _polynomial(builder, rest, [1 / math.factorial(n) for n in range(13)])
+    shifted = builder.fadd(x, rounder)
+    series = _polynomial(builder, builder.fsub(x, builder.fsub(shifted, rounder)), _exp2_series())
     exponent = builder.shl(builder.bitcast(shifted, _BITS), constant(52, _BITS))
-    result = builder.bitcast(builder.add(builder.bitcast(series, _BITS), exponent), VECTOR)
-    return builder.select(builder.fcmp_ordered(">", x, constant(-700.0)), result, constant(0.0))
+    return builder.bitcast(builder.add(builder.bitcast(series, _BITS), exponent), VECTOR)
+
+
+@inlined
+def exp2(x: Any) -> Any:
+    """2^x for x under 1020; 0 below -1010."""
+    return where(x > -1010.0, exp2_in_range(x), 0.0)
 
 
 @instruction(lanes_type)
@@ -59,3 +71,29 @@ def log_mantissa(builder: Any, m: Any) -> Any:
     """log m for m in [1, 2), as 2 artanh((m - 1) / (m + 1))."""
     s = builder.fdiv(builder.fsub(m, constant(1.0)), builder.fadd(m, constant(1.0)))
     return builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / (2 * n + 1) for n in range(17)]))
+
+
+@inlined
+def sum_of(values: Any, count: int) -> Any:
+    total = values[0]
+    for i in range(1, count):
+        total += values[i]
+    return total
+
+
+class Scaled(NamedTuple):
+    """factor × 2^power in each lane: a product too small for a float, which needs one logarithm in all."""
+
+    factor: Any
+    power: Any  # -inf for zero
+
+
+@inlined
+def times(left: Scaled, right: Scaled) -> Scaled:
+    product = left.factor * right.factor
+    return Scaled(mantissa(product), left.power + right.power + exponent(product))
+
+
+@inner
+def logarithm(value: Scaled) -> Any:
+    return log_mantissa(mantissa(value.factor)) + (value.power + exponent(value.factor)) * math.log(2.0)

@@ -12,8 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
-
+LANES = 8  # with more, four states no longer fit in the registers of AVX2
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 INDEX = ir.IntType(32)
@@ -76,6 +75,10 @@ def maximum(left: Any, right: Any) -> Any:
     raise TypeError("lanes exist in compiled code only")
 
 
+def minimum(left: Any, right: Any) -> Any:
+    raise TypeError("lanes exist in compiled code only")
+
+
 _operator([operator.add, operator.iadd], lanes_type, lambda b, x, y: b.fadd(x, y, flags=FUSE))
 _operator([operator.sub, operator.isub], lanes_type, lambda b, x, y: b.fsub(x, y, flags=FUSE))
 _operator([operator.mul, operator.imul], lanes_type, lambda b, x, y: b.fmul(x, y, flags=FUSE))
@@ -83,6 +86,7 @@ _operator([operator.truediv], lanes_type, lambda b, x, y: b.fdiv(x, y))
 _operator([operator.gt], mask_type, lambda b, x, y: b.fcmp_ordered(">", x, y))
 _operator([operator.eq], mask_type, lambda b, x, y: b.fcmp_ordered("==", x, y))
 _operator([maximum], lanes_type, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+_operator([minimum], lanes_type, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 
 
 @type_callable(operator.getitem)
@@ -124,8 +128,8 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
             raise TypeError("lanes exist in compiled code only")
 
         stub.__name__ = stub.__qualname__ = emit.__name__
-        typers = [lambda a: result, lambda a, b: result, lambda a, b, c: result]
-        type_callable(stub)(lambda context: typers[emit.__code__.co_argcount - 2])
+        typers = [lambda: result, lambda a: result, lambda a, b: result, lambda a, b, c: result]
+        type_callable(stub)(lambda context: typers[emit.__code__.co_argcount - 1])
         lower_builtin(stub, types.VarArg(types.Any))(
             lambda context, builder, signature, values: emit(builder, *values) or context.get_dummy_value()
         )
@@ -147,6 +151,12 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
         return builder.select(values[0], *choices)
 
     return lanes_type(mask, yes, no), lower
+
+
+@instruction(types.boolean)
+def every(builder: Any, mask: Any) -> Any:
+    """Whether a comparison holds in all lanes."""
+    return builder.icmp_unsigned("==", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(-1))
 
 
 @instruction(types.float64)

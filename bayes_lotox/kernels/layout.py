@@ -17,11 +17,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_lotox.kernels.compiling import inner
-from bayes_lotox.kernels.lane_memory import QUAD, after, as_lanes
+from bayes_lotox.kernels.lane_memory import QUAD, SLOTS, after, as_lanes
 from bayes_lotox.kernels.lanes import LANES
 
 FORBIDDEN, FREE, REFERENCE = 0, 1, 2
 _CHUNK_STEPS = 24
+_SHARED_CHUNK_STEPS = 768  # where steps share a few tiles, which then need no room of their own
+_FEW_ROWS = 16
 wide: Any = np.int64  # compiled code is typed once if all its integers are alike
 
 
@@ -85,8 +87,8 @@ def row_ids(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ids.astype(np.int32), first
 
 
-def _padded(values: np.ndarray, fill: int) -> np.ndarray:
-    missing = -len(values) % LANES
+def _padded(values: np.ndarray, fill: int, multiple: int = LANES) -> np.ndarray:
+    missing = -len(values) % multiple
     return np.concatenate([values, np.full((missing, *values.shape[1:]), fill, values.dtype)])
 
 
@@ -104,30 +106,31 @@ def pack(data: Sequences) -> Packed:
     live = step_time[:, None] < lane_length[step_block]
     step_row = lane_row[step_block] + step_time[:, None]
     step_row = np.where(live, step_row, step_row[:, :1])  # idle lanes shadow the longest, to share tiles
-    few_tiles = all(len(part.values) <= LANES for part in data.regressions[1:])
-    chunk_steps = _CHUNK_STEPS * (16 if few_tiles else 1)
+    few_tiles = all(len(part.values) <= _FEW_ROWS for part in data.regressions[1:])
+    chunk_steps = _SHARED_CHUNK_STEPS if few_tiles else _CHUNK_STEPS
     block_chunk = np.unique(block_step[:-1] // chunk_steps, return_inverse=True)[1]
     chunk_block = np.searchsorted(block_chunk, np.arange(block_chunk[-1] + 2))
 
     codes = np.vstack([np.full((1, len(data.categories)), -1, np.int8), data.codes.astype(np.int8)])
     pattern, first = row_ids(codes)  # pattern 0 has nothing observed
     step_pattern = np.where(live, pattern[1:][step_row], 0)
-    patterns = _padded(codes[first], -1).reshape(-1, LANES, codes.shape[1]).transpose(0, 2, 1)
-    floats = [np.bincount(pattern[1:], minlength=len(patterns) * LANES).astype(float)]
+    item_start = np.cumsum([0, *data.categories], dtype=np.int32)
+    patterns = _padded(codes[first], -1, SLOTS).reshape(-1, SLOTS, codes.shape[1]).transpose(0, 2, 1)
+    category = np.where(patterns < 0, item_start[-1], patterns + item_start[:-1, None])
+    floats = [np.repeat(np.bincount(pattern[1:], minlength=len(patterns) * SLOTS) / QUAD, QUAD)]
 
     size = response_size = data.states * sum(data.categories)
     sections: list[Any] = [
         None,
-        np.cumsum([0, *data.categories]),
-        patterns,
+        item_start,
+        category * LANES + np.arange(0, LANES, QUAD, dtype=np.int32),
         chunk_block,
         block_step,
-        step_pattern,
+        step_pattern * QUAD,
         np.where(live, data.outcome[step_row], -1) if data.regressions[2].role.size else [],
         lane_subject,
         lane_length,
         lane_row,
-        np.arange(LANES),
     ]
     information = 0
     for regression in data.regressions:
@@ -138,7 +141,7 @@ def pack(data: Sequences) -> Packed:
         design_at = sum(part.size for part in floats)
         sizes = [rows, columns, width, terms // width, most_tiles, size, information, design_at]
         sections += [sizes, regression.role, *tiles]
-        floats.append(design)
+        floats += [_padded(np.abs(regression.values).max(axis=0), 0), design]
         size += terms * rows * columns
         information += (terms // width) * rows * (columns * width) ** 2
     chunks = len(chunk_block) - 1
@@ -174,6 +177,7 @@ class Tiles(NamedTuple):
     most_tiles: int  # in one chunk
     coef_at: int  # in theta
     information_at: int
+    extent: Any  # (width,): the largest size of each covariate
     design: Any  # lanes (tiles, width)
     role: Any  # (rows, columns)
     chunk_tile: Any  # (chunks + 1,)
@@ -191,17 +195,16 @@ class Layout(NamedTuple):
     longest: int
     size: int
     information_size: int
-    pattern_count: Any  # lanes (pattern_blocks,)
+    pattern_count: Any  # lanes (pattern_blocks,): each count is spread over its quad
     item_start: Any  # (items + 1,)
-    patterns: Any  # (pattern_blocks, items, LANES)
+    patterns: Any  # (pattern_blocks, items, SLOTS): places in `by_category`, see emissions.py
     chunk_block: Any  # (chunks + 1,)
     block_step: Any  # (blocks + 1,)
-    step_pattern: Any  # (steps, LANES)
+    step_pattern: Any  # (steps, LANES): places in the table of emissions
     step_outcome: Any  # (steps, LANES)
     lane_subject: Any  # (blocks, LANES)
     lane_length: Any
     lane_row: Any
-    each_lane: Any  # 0, 1, ..., LANES - 1
     quads: int  # fours of states
 
 
@@ -214,17 +217,18 @@ def unpack(integers: Any, floats: Any) -> Layout:
         after(integers, integers[1]), after(integers, integers[2]), after(integers, integers[3]),
         after(integers, integers[4]), after(integers, integers[5]), after(integers, integers[6]),
         after(integers, integers[7]), after(integers, integers[8]), after(integers, integers[9]),
-        after(integers, integers[10]), wide((sizes[0] + QUAD - 1) // QUAD),
+        wide((sizes[0] + QUAD - 1) // QUAD),
     )  # fmt: skip
 
 
 @inner
 def unpack_tiles(integers: Any, floats: Any, regression: int) -> Tiles:
-    table = after(integers, 11 + 5 * regression)
+    table = after(integers, 10 + 5 * regression)
     sizes = after(integers, table[0])
     return Tiles(
         wide(sizes[0]), wide(sizes[1]), wide(sizes[2]), wide(sizes[3]),
-        wide(sizes[4]), wide(sizes[5]), wide(sizes[6]), as_lanes(after(floats, sizes[7])),
+        wide(sizes[4]), wide(sizes[5]), wide(sizes[6]), after(floats, sizes[7]),
+        as_lanes(after(floats, sizes[7])) + (sizes[2] + LANES - 1) // LANES,
         after(integers, table[1]), after(integers, table[2]), after(integers, table[3]),
         after(integers, table[4]),
     )  # fmt: skip

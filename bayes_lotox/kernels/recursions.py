@@ -3,10 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from bayes_lotox.kernels.compiling import inlined, inner
-from bayes_lotox.kernels.lane_math import exponent, log_mantissa, mantissa
+from bayes_lotox.kernels.lane_math import Scaled, sum_of, times
 from bayes_lotox.kernels.lane_memory import (
     QUAD,
     after,
@@ -15,19 +13,11 @@ from bayes_lotox.kernels.lane_memory import (
     load_integers,
     scatter_add_quads,
 )
-from bayes_lotox.kernels.lanes import LANES, maximum, splat, where
+from bayes_lotox.kernels.lanes import LANES, maximum, minimum, splat, where
 from bayes_lotox.kernels.layout import Layout
+from bayes_lotox.kernels.logits import Table
 
 _TINY = 1e-305  # anything larger has a finite inverse
-
-
-class Table(NamedTuple):
-    """A regression's probabilities and expected counts in the current chunk."""
-
-    probability: Any  # lanes (tiles, rows, columns)
-    count: Any
-    step_tile: Any
-    columns: int
 
 
 class Chain(NamedTuple):
@@ -39,115 +29,114 @@ class Chain(NamedTuple):
     emission: Any  # see emissions.py
     weight: Any  # the same: state probabilities summed by pattern
     alpha: Any  # lanes (longest, states): filtered, then smoothed in place
-    predicted: Any  # the same: before the occasion's responses
+    evidence: Any  # the same: the probability of what was seen at each occasion
     filtered: Any  # the same: after its responses, before staying or leaving is known; only with drop-out
+    work: Any  # lanes: 2 × states + QUAD at the least
 
 
 @inlined
-def forward(data: Layout, chain: Chain, block: int, k: int, exits: int, best_path: bool) -> Any:
-    """Fill alpha and return each lane's log-likelihood, less the emissions' shifts.
+def forward(
+    data: Layout, chain: Chain, block: int, k: int, rescale: bool, best_path: bool, state: Any, new: Any
+) -> Scaled:
+    """Fill alpha, and return each lane's likelihood less the emissions' shifts.
 
-    With `best_path` the sum over previous states is a maximum, as Viterbi needs.
+    With `best_path` the sum over previous states is a maximum, as Viterbi needs. `state` and `new` are room
+    for k lanes each.
     """
-    first = data.block_step[block]
-    product, power, total = splat(1.0), splat(0.0), splat(1.0)
+    first, exits = data.block_step[block], chain.exit.part.columns
+    likelihood = Scaled(splat(1.0), splat(0.0))
+    for u in range(k):
+        new[u] = chain.initial.probability[chain.initial.part.step_tile[first] * k + u]
     for t in range(data.block_step[block + 1] - first):
-        step = first + t
-        alpha, previous = chain.alpha + t * k, chain.alpha + (t - 1) * k
-        tau = chain.transition.probability + chain.transition.step_tile[step] * k * k
+        step, evidence = first + t, chain.evidence + t * k
+        if t > 0:
+            tau = chain.transition.probability + chain.transition.part.step_tile[step] * k * k
+            for u in range(k):
+                reach = state[0] * tau[u]
+                for v in range(1, k):
+                    flow = state[v] * tau[v * k + u]
+                    reach = maximum(reach, flow) if best_path else reach + flow
+                new[u] = reach
         for u in range(0, k, QUAD):  # may spill into the next occasion, which is not filled yet
-            gather_quads(
-                chain.emission + u * data.pattern_blocks, after(data.step_pattern, step * LANES), alpha + u
-            )
-        total = splat(0.0)
-        for u in range(k):
-            reach = splat(0.0)
-            if t == 0:
-                reach = chain.initial.probability[chain.initial.step_tile[step] * k + u]
-            elif best_path:
-                for v in range(k):
-                    reach = maximum(reach, previous[v] * tau[v * k + u])
-            else:
-                for v in range(k):
-                    reach += previous[v] * tau[v * k + u]
-            chain.predicted[t * k + u] = reach
-            reach *= alpha[u]
-            if exits:
-                chain.filtered[t * k + u] = reach
-                outcome, factor = load_integers(data.step_outcome, step), splat(1.0)
-                hazard = chain.exit.probability + (chain.exit.step_tile[step] * k + u) * exits
+            table = chain.emission + u // QUAD * data.pattern_blocks
+            gather_quads(table, after(data.step_pattern, step * LANES), evidence + u)
+        if exits:
+            outcome = load_integers(data.step_outcome, step)
+            for u in range(k):
+                chain.filtered[t * k + u], factor = new[u] * evidence[u], splat(1.0)
+                hazard = chain.exit.probability + (chain.exit.part.step_tile[step] * k + u) * exits
                 for c in range(exits):
                     factor = where(outcome == c, hazard[c], factor)
-                reach *= factor
-            alpha[u] = reach
-            total += reach
-        inverse = where(total > _TINY, 1.0 / total, 0.0)
+                evidence[u] *= factor
         for u in range(k):
-            alpha[u] *= inverse
-        # The scales are multiplied with their exponent kept apart: one log for a subject, not for a step.
-        product *= total
-        power += exponent(product)
-        product = mantissa(product)
-    return where(total > _TINY, log_mantissa(product) + power * math.log(2.0), -math.inf)
+            state[u] = new[u] * evidence[u]
+        if rescale:
+            scale = sum_of(state, k)
+            inverse = where(scale > _TINY, 1.0 / scale, 0.0)
+            for u in range(k):
+                state[u] *= inverse
+                evidence[u] *= inverse
+            likelihood = times(likelihood, Scaled(scale, where(scale > _TINY, 0.0, -math.inf)))
+        for u in range(k):
+            chain.alpha[t * k + u] = state[u]
+    return likelihood if rescale else Scaled(sum_of(state, k), splat(0.0))
 
 
 @inlined
-def backward(data: Layout, chain: Chain, block: int, k: int, exits: int) -> None:
-    """Turn alpha into smoothed probabilities, and add them to all expected counts.
-
-    It works on ratios of smoothed to predicted probabilities, which cannot overflow as backward
-    messages do for a state that is unreachable.
-    """
-    first = data.block_step[block]
-    length = load_integers(data.lane_length, block)
+def backward(
+    data: Layout, chain: Chain, block: int, k: int, rescale: bool, closing: Any, beta: Any, new: Any
+) -> None:
+    """Add the smoothed probabilities to all expected counts. With `rescale`, also leave them in alpha."""
+    first, exits = data.block_step[block], chain.exit.part.columns
+    length, shortest = load_integers(data.lane_length, block), data.lane_length[(block + 1) * LANES - 1]
+    for u in range(k):
+        beta[u] = splat(0.0)  # until a lane's last occasion, so that idle lanes count for nothing
     for t in range(data.block_step[block + 1] - first - 1, -1, -1):
-        step = first + t
-        live = where(length > t, 1.0, 0.0)
-        smoothed, ratio = chain.alpha + t * k, chain.predicted + t * k
-        for u in range(0, k, QUAD):
-            scatter_add_quads(
-                chain.weight + u * data.pattern_blocks, after(data.step_pattern, step * LANES), smoothed + u
-            )
+        step, alpha = first + t, chain.alpha + t * k
+        if t + 1 >= shortest:
+            for u in range(k):
+                beta[u] = where(length == t + 1, closing, beta[u])
         for u in range(k):
-            if exits:
-                outcome = load_integers(data.step_outcome, step)
-                count = chain.exit.count + (chain.exit.step_tile[step] * k + u) * exits
+            new[u] = alpha[u] * beta[u]
+            if rescale:
+                alpha[u] = new[u]
+        for u in range(0, k, QUAD):
+            table = chain.weight + u // QUAD * data.pattern_blocks
+            scatter_add_quads(table, after(data.step_pattern, step * LANES), new + u)
+        if exits:
+            outcome = load_integers(data.step_outcome, step)
+            for u in range(k):
+                count = chain.exit.count + (chain.exit.part.step_tile[step] * k + u) * exits
                 for c in range(exits):
-                    count[c] += where(outcome == c, smoothed[u], 0.0)
-            if t == 0:
-                chain.initial.count[chain.initial.step_tile[step] * k + u] += smoothed[u] * live
-            else:
-                ratio[u] = where(ratio[u] > _TINY, smoothed[u] / ratio[u], 0.0)
-        if t > 0:
-            at = chain.transition.step_tile[step] * k * k
-            tau, count = chain.transition.probability + at, chain.transition.count + at
-            previous = chain.alpha + (t - 1) * k
-            for v in range(k):
-                origin, total = previous[v] * live, splat(0.0)
-                for u in range(k):
-                    flow = tau[v * k + u] * ratio[u]
-                    count[v * k + u] += origin * flow
-                    total += flow
-                previous[v] *= total
-
-
-@inlined
-def _both(data: Layout, chain: Chain, block: int, k: int, exits: int, best_path: bool, smooth: bool) -> Any:
-    log_likelihood = forward(data, chain, block, k, exits, best_path)
-    if smooth:
-        backward(data, chain, block, k, exits)
-    return log_likelihood
+                    count[c] += where(outcome == c, new[u], 0.0)
+        if t == 0:
+            count = chain.initial.count + chain.initial.part.step_tile[step] * k
+            for u in range(k):
+                count[u] += new[u]
+            break
+        for u in range(k):
+            new[u] = beta[u] * chain.evidence[t * k + u]
+            if rescale:  # only a state that cannot be reached grows so far
+                new[u] = minimum(new[u], 1.0 / _TINY)
+        at = chain.transition.part.step_tile[step] * k * k
+        tau, count = chain.transition.probability + at, chain.transition.count + at
+        for v in range(k):
+            origin, onward = alpha[v - k], splat(-0.0)
+            for u in range(k):
+                flow = tau[v * k + u] * new[u]
+                count[v * k + u] += origin * flow
+                onward += flow
+            beta[v] = onward
 
 
 @inner
-def recurse(data: Layout, chain: Chain, block: int, best_path: bool, smooth: bool) -> Any:
-    """Forward, then backward if `smooth`. The commonest models get copies with their loops unrolled."""
-    k, exits, none = data.states, chain.exit.columns, np.int64(0)
-    if exits or best_path or not 3 <= k <= 4:
-        return _both(data, chain, block, k, exits, best_path, smooth)
-    if k == 3:
-        return _both(data, chain, block, np.int64(3), none, best_path, smooth)
-    return _both(data, chain, block, np.int64(4), none, best_path, smooth)
+def recurse_scaled(data: Layout, chain: Chain, block: int, best_path: bool, smooth: bool) -> Scaled:
+    """Forward, then backward if `smooth`, for any model and any data."""
+    k = data.states
+    likelihood = forward(data, chain, block, k, True, best_path, chain.work, chain.work + k)
+    if smooth:
+        backward(data, chain, block, k, True, splat(1.0), chain.work, chain.work + k)
+    return likelihood
 
 
 @inner
@@ -162,7 +151,7 @@ def trace_back(data: Layout, chain: Chain, block: int, best_path: bool, path: An
             weight, total = after(alpha, t * k * LANES + lane), 0.0
             for v in range(k):
                 if t < length - 1:
-                    tile = chain.transition.step_tile[first + t + 1]
+                    tile = chain.transition.part.step_tile[first + t + 1]
                     weight[v * LANES] *= tau[((tile * k + v) * k + state) * LANES + lane]
                 total += weight[v * LANES]
             state, remaining = 0, path[row + t] * total

@@ -7,31 +7,29 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from bayes_lotox.kernels import curvature, logits
 from bayes_lotox.kernels.compiling import c_function, inner, once, publish
 from bayes_lotox.kernels.emissions import count_responses, fill_emissions
-from bayes_lotox.kernels.lane_memory import QUAD, after, aligned, allocate, as_doubles, load_integers, release
-from bayes_lotox.kernels.lanes import LANES, doubles, integers, lane_sum, splat, where
-from bayes_lotox.kernels.layout import Layout, Packed, Tiles, unpack, unpack_tiles
-from bayes_lotox.kernels.logits import add_scores, fill_softmax
-from bayes_lotox.kernels.recursions import Chain, Table, recurse, trace_back, write_rows
+from bayes_lotox.kernels.lane_math import Scaled, logarithm, times
+from bayes_lotox.kernels.lane_memory import QUAD, after, aligned, allocate, as_doubles, release
+from bayes_lotox.kernels.lanes import LANES, doubles, integers, lane_sum, splat
+from bayes_lotox.kernels.layout import Layout, Packed, unpack, unpack_tiles
+from bayes_lotox.kernels.recursions import Chain, recurse_scaled, trace_back, write_rows
+from bayes_lotox.kernels.scoring import score_chunk
 
 # What a pass writes to `out`.
-GRADIENT = 0  # (2, size): the gradient, and each coefficient's expected count
-EM_STEP = 1  # the same, then the information of regressions with covariates
-MAP_STEP = 2  # the same, then the information of all regressions
-POINTWISE = 3  # (subjects,) log-likelihoods
-FILTERED = 4  # (rows, states)
-SMOOTHED = 5  # (rows, states)
-VITERBI = 6  # (rows,)
-SAMPLED = 7  # (rows,), which holds uniform numbers on entry
+GRADIENT = 0  # (size,)
+COUNTS = 1  # (2, size): the gradient, and each coefficient's expected count
+EM_STEP = 2  # the same, then the information of regressions with covariates
+MAP_STEP = 3  # the same, then the information of all regressions
+POINTWISE = 4  # (subjects,) log-likelihoods
+FILTERED = 5  # (rows, states)
+SMOOTHED = 6  # (rows, states)
+VITERBI = 7  # (rows,)
+SAMPLED = 8  # (rows,), which holds uniform numbers on entry
 
 _SIGNATURE = types.float64(types.int64, doubles, integers, doubles, doubles)
 call_sweep = types.ExternalFunction("bayes_lotox_sweep", _SIGNATURE)  # valid after load_sweep()
-
-
-@inner
-def _table(part: Tiles, memory: Any) -> Table:
-    return Table(memory, memory + part.most_tiles * part.rows * part.columns, part.step_tile, part.columns)
 
 
 @inner
@@ -44,88 +42,89 @@ def _write_subjects(data: Layout, block: int, values: Any, shift: Any, out: Any)
             out[data.lane_subject[block * LANES + lane]] = values[lane]
 
 
+@inner
+def _score(mode: int, data: Layout, chain: Chain, out: Any) -> Any:
+    """The modes that sum over subjects."""
+    tables, information = (chain.initial, chain.transition, chain.exit), after(out, 2 * data.size)
+    exits, counting = chain.exit.part.columns, mode != GRADIENT
+    for i in range(data.information_size if mode >= EM_STEP else 0):
+        information[i] = 0.0
+    likelihood = Scaled(splat(1.0), splat(0.0))
+    for chunk in range(data.chunks):
+        if exits:
+            logits.fill_shifted_softmax(chain.exit, chunk)
+        likelihood = times(likelihood, score_chunk(data, chain, chunk))
+        if exits:
+            logits.add_scores(chain.exit, chunk, data.states, exits, False, chain.work)
+        for i in range(3 if counting else 0):
+            logits.add_totals(tables[i], chunk)
+            if mode == MAP_STEP or (mode == EM_STEP and tables[i].part.width > 1):
+                curvature.add_information(tables[i], chunk, chain.work, information)
+    count_responses(data, chain.weight, out, chain.work)
+    for i in range(3):
+        logits.write_scores(tables[i], out)
+        if counting:
+            logits.write_totals(tables[i], after(out, data.size))
+    return logarithm(likelihood)
+
+
+@inner
+def _describe(mode: int, data: Layout, chain: Chain, shift: Any, out: Any) -> Any:
+    """The modes that write something for each subject."""
+    total = splat(0.0)
+    for chunk in range(data.chunks):
+        logits.fill_shifted_softmax(chain.initial, chunk)
+        logits.fill_shifted_softmax(chain.transition, chunk)
+        logits.fill_shifted_softmax(chain.exit, chunk)
+        for block in range(data.chunk_block[chunk], data.chunk_block[chunk + 1]):
+            chain.work[0] = logarithm(recurse_scaled(data, chain, block, mode == VITERBI, mode == SMOOTHED))
+            total += chain.work[0]
+            if mode == POINTWISE:
+                _write_subjects(data, block, as_doubles(chain.work), as_doubles(shift), out)
+            elif mode >= VITERBI:
+                trace_back(data, chain, block, mode == VITERBI, out)
+            else:
+                before_exit = mode == FILTERED and chain.exit.part.columns > 0
+                write_rows(data, block, chain.filtered if before_exit else chain.alpha, out)
+    return total
+
+
 def _sweep(mode: int, theta: Any, ints: Any, floats: Any, out: Any) -> float:
     data = unpack(ints, floats)
-    k, patterns, history = (
-        data.states,
-        data.quads * QUAD * data.pattern_blocks,
-        data.states * data.longest + QUAD,
-    )
-    parts = (
-        unpack_tiles(ints, floats, np.int64(0)),
-        unpack_tiles(ints, floats, np.int64(1)),
-        unpack_tiles(ints, floats, np.int64(2)),
-    )
-    initial_size = 2 * parts[0].most_tiles * k
-    transition_size = 2 * parts[1].most_tiles * k * k
-    tables_size = initial_size + transition_size + 2 * parts[2].most_tiles * k * parts[2].columns
-    work_size = 2 * (parts[0].most_tiles + parts[1].most_tiles + parts[2].most_tiles) + data.quads * QUAD
-    memory = allocate(
-        8 * LANES * (tables_size + 2 * patterns + 3 * history + data.pattern_blocks + work_size + 1)
-    )
+    initial, transition = unpack_tiles(ints, floats, 0), unpack_tiles(ints, floats, 1)
+    leaving = unpack_tiles(ints, floats, 2)
+    patterns, history = data.quads * data.pattern_blocks, data.states * data.longest + QUAD
+    transition_at = logits.table_size(initial)
+    leaving_at = transition_at + logits.table_size(transition)
+    tables_size = leaving_at + logits.table_size(leaving)
+    work_size = curvature.work_size(initial) + curvature.work_size(transition) + curvature.work_size(leaving)
+    work_size += 2 * data.states + QUAD + data.item_start[data.items] + leaving.columns
+    size = tables_size + 2 * patterns + 3 * history + data.pattern_blocks + work_size
+    memory = allocate(8 * LANES * (size + 1))
     start = aligned(memory)
-    tables = (
-        _table(parts[0], start),
-        _table(parts[1], start + initial_size),
-        _table(parts[2], start + (initial_size + transition_size)),
-    )
     emission = start + tables_size
     alpha = emission + 2 * patterns
+    shift = alpha + 3 * history
     chain = Chain(
-        tables[0],
-        tables[1],
-        tables[2],
+        logits.open_table(initial, theta, start),
+        logits.open_table(transition, theta, start + transition_at),
+        logits.open_table(leaving, theta, start + leaving_at),
         emission,
         emission + patterns,
         alpha,
         alpha + history,
         alpha + 2 * history,
+        shift + data.pattern_blocks,
     )
-    shift = alpha + 3 * history
-    work = shift + data.pattern_blocks
 
-    for i in range(2 * patterns + history):
-        emission[i] = splat(0.0)  # and the weights, and alpha, whose padding is read
-    fill_emissions(data, theta, emission, shift, work)
-    total = splat(0.0)
+    fill_emissions(data, theta, emission, shift, chain.work)
+    for i in range(patterns):
+        chain.weight[i] = splat(0.0)
+    for i in range(2 * data.states + QUAD):
+        chain.work[i] = splat(0.0)  # the padding of the last quad is read
+    total = _score(mode, data, chain, out) if mode <= MAP_STEP else _describe(mode, data, chain, shift, out)
     for i in range(data.pattern_blocks):
         total += data.pattern_count[i] * shift[i]
-    scoring = mode <= MAP_STEP
-    if scoring:
-        for i in range(2 * data.size + (0 if mode == GRADIENT else data.information_size)):
-            out[i] = 0.0
-
-    for chunk in range(data.chunks):
-        for i in range(3):
-            fill_softmax(parts[i], chunk, theta, tables[i].probability, tables[i].count)
-        for block in range(data.chunk_block[chunk], data.chunk_block[chunk + 1]):
-            log_likelihood = recurse(data, chain, block, mode == VITERBI, scoring or mode == SMOOTHED)
-            total += where(load_integers(data.lane_length, block) > 0, log_likelihood, 0.0)
-            if mode == POINTWISE:
-                work[0] = log_likelihood
-                _write_subjects(data, block, as_doubles(work), as_doubles(shift), out)
-            elif mode >= VITERBI:
-                trace_back(data, chain, block, mode == VITERBI, out)
-            elif mode >= FILTERED:
-                write_rows(
-                    data, block, chain.filtered if mode == FILTERED and parts[2].columns else chain.alpha, out
-                )
-        for i in range(3 if scoring else 0):
-            informative = mode == MAP_STEP or (mode == EM_STEP and parts[i].width > 1)
-            totals, information = after(out, data.size), after(out, 2 * data.size)
-            add_scores(
-                parts[i],
-                chunk,
-                tables[i].probability,
-                tables[i].count,
-                work,
-                out,
-                totals,
-                information,
-                informative,
-            )
-    if scoring:
-        count_responses(data, chain.weight, out)
     release(memory)
     result = lane_sum(total)
     return result if result > -1e299 else -math.inf
@@ -158,14 +157,14 @@ def sweep(mode: int, thetas: np.ndarray, data: Packed, out: np.ndarray) -> np.nd
 
 def log_likelihood_and_gradient(thetas: np.ndarray, data: Packed) -> tuple[np.ndarray, np.ndarray]:
     """(draws,) and (draws, size)."""
-    out = np.empty((len(thetas), 2, data.size))
-    return sweep(GRADIENT, thetas, data, out), out[:, 0]
+    out = np.empty((len(thetas), data.size))
+    return sweep(GRADIENT, thetas, data, out), out
 
 
 def expected_counts(theta: np.ndarray, data: Packed) -> np.ndarray:
     """(size,): the expected number of observations behind each response probability and coefficient."""
     out = np.empty((1, 2, data.size))
-    sweep(GRADIENT, theta[None], data, out)
+    sweep(COUNTS, theta[None], data, out)
     return np.concatenate([out[0, 0, : data.response_size], out[0, 1, data.response_size :]])
 
 

@@ -2,12 +2,12 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_lotox as lx
 from bayes_lotox.kernels import lane_math, lane_memory, lanes, plain, sweep
-from bayes_lotox.kernels.layout import row_ids
+from bayes_lotox.kernels.layout import FREE, row_ids
 from tests.support import joint, margins, problem
 
 FORMS = [
@@ -46,16 +46,75 @@ def test_gradient_equals_finite_differences(form):
     np.testing.assert_allclose(gradient, (up - down) / 2e-5, atol=1e-7)
 
 
-@given(st.integers(0, 10**6), st.integers(1, 9), st.integers(2, 150), st.sampled_from(FORMS))
-def test_kernel_equals_plain_numpy(seed, states, subjects, form):
+def assert_equals_plain_numpy(theta, design, tolerance=1e-12):
+    with np.errstate(all="ignore"):
+        by_subject, smoothed, gradient = plain.forward_backward(theta, design.sequences)
+    thetas, packed = theta[None], design.packed
+    value, slope = sweep.log_likelihood_and_gradient(thetas, packed)
+    assert np.isfinite(gradient).all()
+    assert value[0] == pytest.approx(by_subject.sum(), rel=1e-12)
+    np.testing.assert_allclose(sweep.pointwise(thetas, packed)[0], by_subject, rtol=1e-12, atol=1e-11)
+    np.testing.assert_allclose(sweep.state_probabilities(thetas, packed)[0], smoothed, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(slope[0], gradient, rtol=1e-12, atol=100 * tolerance)
+
+
+@pytest.mark.parametrize("states", range(1, 10))
+@settings(max_examples=5)
+@given(st.integers(0, 10**6), st.integers(2, 150), st.sampled_from(FORMS))
+def test_kernel_equals_plain_numpy(states, seed, subjects, form):
     result = problem(seed, states, subjects, **form).result
-    theta, design = result._centre[None], result._design
-    by_subject, smoothed, gradient = plain.forward_backward(theta[0], design.sequences)
-    np.testing.assert_allclose(sweep.pointwise(theta, design.packed)[0], by_subject, atol=1e-11)
-    np.testing.assert_allclose(sweep.state_probabilities(theta, design.packed)[0], smoothed, atol=1e-12)
-    np.testing.assert_allclose(
-        sweep.log_likelihood_and_gradient(theta, design.packed)[1][0], gradient, atol=1e-10
-    )
+    assert_equals_plain_numpy(result._centre, result._design)
+
+
+@pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.parametrize("steepness", [10, 30, 100])
+def test_steep_logits_lose_nothing(steepness, form):
+    result = problem(3, 4, 40, **form).result
+    theta = result._centre.copy()
+    theta[result._design.form.response_size :] *= steepness
+    assert_equals_plain_numpy(theta, result._design, 1e-11)
+
+
+@pytest.mark.parametrize("constraints", [{}, {"absorbing": [1, 3]}], ids=str)
+@pytest.mark.parametrize("longest", [300, 600, 3000])
+def test_series_on_both_sides_of_underflow(longest, constraints):
+    """Short series go without rescaling, and long ones with it, in one pass."""
+    rng, lengths = np.random.default_rng(1), np.geomspace(2, longest, 20).astype(int)
+    frame = pd.DataFrame([(i, t) for i, n in enumerate(lengths) for t in range(n)], columns=["id", "t"])
+    frame["y"] = rng.integers(3, size=len(frame))
+    parameters = {
+        "response": {"y": [[0.9, 0.05, 0.05], [0.05, 0.9, 0.05], [0.05, 0.05, 0.9]]},
+        "initial_coef": {"Intercept": [0, 0, 0]},
+        "transition_coef": {"Intercept": -4.0 * (1 - np.eye(3))},
+    }
+    panel = lx.read_panel(frame, subject="id", time="t", items=["y"])
+    result = lx.LatentMarkov(3, **constraints).with_parameters(panel, parameters)
+    assert_equals_plain_numpy(result._centre, result._design, 1e-10)
+
+
+@pytest.mark.parametrize("form", FORMS, ids=str)
+def test_information_is_the_curvature_where_states_are_seen(form):
+    """With grades that give the state away, the complete-data information is the observed one."""
+    case = problem(5, 3, 60, **form)
+    rows = case.frame.sort_values(["id", "t"])
+    unbroken = rows[rows["t"] == rows.groupby("id").cumcount() + 1]
+    case.frame = unbroken.assign(a=np.minimum(unbroken["t"] - 1, 2))
+    case.parameters["response"]["a"] = np.eye(3)
+    theta, design = case.result._centre, case.result._design
+    out, at = np.zeros((1, 10_000)), 2 * len(theta)
+    sweep.sweep(sweep.MAP_STEP, theta[None], design.packed, out)
+    steps = 1e-5 * np.eye(len(theta))
+    up, down = (sweep.log_likelihood_and_gradient(theta + sign * steps, design.packed)[1] for sign in (1, -1))
+    for part, places in zip(
+        design.sequences.regressions, design.form.split(np.arange(len(theta)))[1:], strict=True
+    ):
+        width = part.values.shape[1]
+        for group, row in np.ndindex(len(places) // width, len(part.role)):
+            block = places[group * width : (group + 1) * width, row].T.ravel()
+            ours, at = out[0, at : at + len(block) ** 2].reshape(len(block), -1), at + len(block) ** 2
+            free = np.repeat(part.role[row] == FREE, width)
+            expected = ((down - up) / 2e-5)[np.ix_(block, block)] * np.outer(free, free)
+            np.testing.assert_allclose(np.tril(ours), np.tril(expected), atol=1e-6)
 
 
 def test_sampled_paths_follow_the_joint_distribution():
@@ -115,15 +174,13 @@ def test_lane_exponential_and_logarithm_are_accurate():
             lane_memory.as_lanes(lane_memory.data_of(out)),
         )
         for i in range(len(x) // lanes.LANES):
-            target[2 * i] = lane_math.exp(source[i])
-            target[2 * i + 1] = lane_math.log_mantissa(
-                lane_math.mantissa(target[2 * i])
-            ) + lane_math.exponent(target[2 * i]) * np.log(2)
+            target[2 * i] = lane_math.exp2(source[i])
+            target[2 * i + 1] = lane_math.logarithm(lane_math.Scaled(target[2 * i], lanes.splat(0.0)))
 
-    x = -np.geomspace(1e-9, 699, 16_000)
-    apply(x, out := np.empty((1000, 2, lanes.LANES)))
-    np.testing.assert_allclose(out[:, 0].ravel(), np.exp(x), rtol=1e-15)
-    np.testing.assert_allclose(out[:, 1].ravel(), x, rtol=1e-15, atol=2e-15)
+    x = np.geomspace(1e-9, 1009, 8000) * [[-1], [1]]
+    apply(x.ravel(), out := np.empty((x.size // lanes.LANES, 2, lanes.LANES)))
+    np.testing.assert_allclose(out[:, 0].ravel(), np.exp2(x).ravel(), rtol=1e-15)
+    np.testing.assert_allclose(out[:, 1].ravel(), np.log(2) * x.ravel(), rtol=1e-15, atol=2e-15)
 
 
 @given(st.integers(0, 1000), st.integers(1, 80), st.sampled_from([np.int8, float]))
