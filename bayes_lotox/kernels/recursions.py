@@ -48,7 +48,7 @@ def forward(
     for u in range(k):
         new[u] = chain.initial.probability[chain.initial.part.step_tile[first] * k + u]
     for t in range(data.block_step[block + 1] - first):
-        step, evidence = first + t, chain.evidence + t * k
+        step, evidence, alpha = first + t, chain.evidence + t * k, chain.alpha + t * k
         if t > 0:
             tau = chain.transition.probability + chain.transition.part.step_tile[step] * k * k
             for u in range(k):
@@ -69,16 +69,14 @@ def forward(
                     factor = where(outcome == c, hazard[c], factor)
                 evidence[u] *= factor
         for u in range(k):
-            state[u] = new[u] * evidence[u]
+            alpha[u] = state[u] = new[u] * evidence[u]
         if rescale:
             scale = sum_of(state, k)
             inverse = where(scale > _TINY, 1.0 / scale, 0.0)
             for u in range(k):
-                state[u] *= inverse
+                alpha[u] = state[u] = state[u] * inverse
                 evidence[u] *= inverse
             likelihood = times(likelihood, Scaled(scale, where(scale > _TINY, 0.0, -math.inf)))
-        for u in range(k):
-            chain.alpha[t * k + u] = state[u]
     return likelihood if rescale else Scaled(sum_of(state, k), splat(0.0))
 
 
@@ -94,8 +92,9 @@ def backward(
     for t in range(data.block_step[block + 1] - first - 1, -1, -1):
         step, alpha = first + t, chain.alpha + t * k
         if t + 1 >= shortest:
+            ending = where(length == t + 1, closing, 0.0)
             for u in range(k):
-                beta[u] = where(length == t + 1, closing, beta[u])
+                beta[u] += ending
         for u in range(k):
             new[u] = alpha[u] * beta[u]
             if rescale:

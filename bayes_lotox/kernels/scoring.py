@@ -46,4 +46,6 @@ def score_chunk(data: Layout, chain: Chain, chunk: int) -> Scaled:
         return _score(data, chain, chunk, 5, local_lanes(), local_lanes())
     if k == 6:
         return _score(data, chain, chunk, 6, local_lanes(), local_lanes())
+    if k == 7:
+        return _score(data, chain, chunk, 7, local_lanes(), local_lanes())
     return _score(data, chain, chunk, k, chain.work, chain.work + k)

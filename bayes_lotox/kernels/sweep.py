@@ -20,8 +20,8 @@ from bayes_lotox.kernels.scoring import score_chunk
 # What a pass writes to `out`.
 GRADIENT = 0  # (size,)
 COUNTS = 1  # (2, size): the gradient, and each coefficient's expected count
-EM_STEP = 2  # the same, then the information of regressions with covariates
-MAP_STEP = 3  # the same, then the information of all regressions
+EM_STEP = 2  # the same, but regressions with covariates get no counts: their information follows
+MAP_STEP = 3  # the same, with the information of all regressions
 POINTWISE = 4  # (subjects,) log-likelihoods
 FILTERED = 5  # (rows, states)
 SMOOTHED = 6  # (rows, states)
@@ -57,8 +57,9 @@ def _score(mode: int, data: Layout, chain: Chain, out: Any) -> Any:
         if exits:
             logits.add_scores(chain.exit, chunk, data.states, exits, False, chain.work)
         for i in range(3 if counting else 0):
-            logits.add_totals(tables[i], chunk)
-            if mode == MAP_STEP or (mode == EM_STEP and tables[i].part.width > 1):
+            if mode == COUNTS or (mode == EM_STEP and tables[i].part.width == 1):
+                logits.add_totals(tables[i], chunk)
+            else:
                 curvature.add_information(tables[i], chunk, chain.work, information)
     count_responses(data, chain.weight, out, chain.work)
     for i in range(3):
