@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import sys
+import threading
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from bayes_lotox.errors import LotoxError, optional_import
 from bayes_lotox.files import atomic_file
@@ -124,6 +126,16 @@ class Runner:
 
 
 SERIAL = Runner(workers=1, progress=False)  # for work inside a task
+
+
+_blas_libraries, _blas_lock = functools.cache(ThreadpoolController), threading.RLock()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """For small matrices. BLAS's own threads spin for a while after a call, on the cores that tasks need."""
+    with _blas_lock, _blas_libraries().limit(limits=1, user_api="blas"):  # the limit is global
+        yield
 
 
 def _read_cached(path: Path) -> Arrays | None:

@@ -1,16 +1,39 @@
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import distributed
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_lotox as lx
 from bayes_lotox.cli.main import main
 from bayes_lotox.runner import Runner
 from benchmarks.common import COLUMNS, panel_of
+
+
+def test_standard_errors_wake_no_blas_threads_and_leave_the_users_limit(panel, monkeypatch):
+    def limits():
+        return {
+            pool["num_threads"] for pool in threadpool_info() if "numpy" in Path(pool["filepath"]).parent.name
+        }
+
+    seen, eigh = set(), np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: seen.update(limits()) or eigh(matrix))
+    with ThreadPoolExecutor(1) as other:  # while the thread that set a limit lives, no other can change it
+        limit = other.submit(threadpool_limits, 2, "blas").result()
+    try:
+        if limits() != {2}:
+            pytest.skip("NumPy's BLAS has no threads to limit")
+        Runner(4).map(lambda seed: lx.LatentMarkov(2).fit(panel, seed=seed, starts=1), range(8), "")
+        assert (seen, limits()) == ({1}, {2})
+    finally:
+        with ThreadPoolExecutor(1) as other:
+            other.submit(limit.restore_original_limits).result()
 
 
 def test_one_worker_two_threads_and_dask_agree(panel, cohort, tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_lotox.kernels.sweep import expected_counts, log_likelihood_and_gradient
 from bayes_lotox.model.design import Design
 from bayes_lotox.model.priors import Priors
+from bayes_lotox.runner import serial_blas
 
 _STEP = 1e-4
 _BOUNDARY_COUNT = 0.02  # a probability with fewer expected observations is held fixed at zero
@@ -31,8 +32,10 @@ class Information:
         jacobian = self.jacobian(function)
         size = np.abs(jacobian).max(axis=1, initial=1e-305)  # squares in extreme units would overflow
         jacobian /= size[:, None]
-        singular = np.linalg.norm(jacobian @ self.null, axis=1) > _LEAKAGE * np.linalg.norm(jacobian, axis=1)
-        return np.where(singular, np.nan, size * np.linalg.norm(jacobian @ self.root, axis=1)), singular
+        with serial_blas():
+            leaked, spread = (np.linalg.norm(jacobian @ part, axis=1) for part in (self.null, self.root))
+        singular = leaked > _LEAKAGE * np.linalg.norm(jacobian, axis=1)
+        return np.where(singular, np.nan, size * spread), singular
 
 
 def observed_information(design: Design, theta: np.ndarray, priors: Priors | None) -> Information:
@@ -60,6 +63,7 @@ def observed_information(design: Design, theta: np.ndarray, priors: Priors | Non
     up, down = gradient[:, directions].reshape(2, len(directions), len(directions))
     hessian = (up - down) / (2 * _STEP)
 
-    values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
+    with serial_blas():
+        values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
     known = values > max(_LEAST_INFORMATION, 1e-9 * values.max(initial=0))
     return Information(boundary, shifted, vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known])
