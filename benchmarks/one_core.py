@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numba import types
 
 import bayes_lotox as lx
-from bayes_lotox.inference import nuts, starts
+from bayes_lotox.inference import nuts
 from bayes_lotox.inference.search import search
-from bayes_lotox.kernels.compiling import inner
+from bayes_lotox.kernels.compiling import inlined
 from bayes_lotox.kernels.em import climb
+from bayes_lotox.kernels.lane_math import sum_of
+from bayes_lotox.kernels.lane_memory import local_lanes
 from bayes_lotox.kernels.lanes import LANES, lane_sum, splat
 from bayes_lotox.kernels.sweep import GRADIENT, load_sweep, log_likelihood_and_gradient
 from bayes_lotox.runner import SERIAL
@@ -30,6 +31,7 @@ from benchmarks.common import (
     medians,
     panel_of,
     paper_sized,
+    random_starts,
     show,
 )
 
@@ -65,36 +67,44 @@ def gradient():
             )
 
 
-def peak():
-    """The kernel's arithmetic against chains of independent multiply-adds."""
+def _peak_loops():
+    """A million multiply-adds in each lane of six or eight chains: processors differ in which is faster."""
     import numba
 
-    @inner
-    def chains(n, x):
-        a, b, c, d, e, f = splat(0.1), splat(0.2), splat(0.3), splat(0.4), splat(0.5), splat(0.6)
-        for _ in range(n):
-            a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
-        return lane_sum(a + b + c + d + e + f)
+    @inlined
+    def chains(count, x):
+        values = local_lanes()
+        for i in range(count):
+            values[i] = splat(x * i)
+        for _ in range(10**6):
+            for i in range(count):
+                values[i] = values[i] * x + x
+        return lane_sum(sum_of(values, count))
 
-    run = numba.njit(types.float64(types.int64, types.float64))(lambda n, x: chains(n, x))
-    for name, model in (("M5", M5), ("M10", M10)):
-        design = model._on(panel_of(cohort(37_700)))
-        k, moves = 4, len(design.panel.codes) - design.panel.n_subjects
-        # For a move: 2k² forward, 4k² backward and 7k of scaling; a softmax cell with its score: 45.
-        operations = moves * (6 * k * k + 7 * k + (45 * k * k if model is M10 else 0))
-        theta = search(design.sequences, lx.Priors(), 1, starts=1).theta
-        took = medians({"kernel": _bound_kernel(design, theta), "peak": lambda: run(10**6, 0.5)})
-        rate, most = operations / took["kernel"] / 1e9, 12 * LANES * 1e6 / took["peak"] / 1e9
-        show(f"floating-point rate, {name}", f"{rate:.1f} of {most:.0f} GFLOP/s: {rate / most:.0%}")
+    six, eight = numba.njit(lambda x: chains(6, x)), numba.njit(lambda x: chains(8, x))
+    return {6: lambda: six(0.5), 8: lambda: eight(0.5)}
 
 
-def _starts(design, count):
-    rng, counts = np.random.default_rng(1), starts.margins(design.sequences)
-    return [starts.random(design.form, counts, rng) for _ in range(count)]
+def peak():
+    """The kernel's arithmetic against chains of independent multiply-adds."""
+    loops = _peak_loops()
+    for size, frame in (("377", paper_sized()), ("37,700", cohort(37_700))):
+        for name, model in (("M5", M5), ("M10", M10)):
+            design = model._on(panel_of(frame))
+            k, moves = 4, len(design.panel.codes) - design.panel.n_subjects
+            # For a move: 2k² forward and 4k² + 2k backward; 34 for each free logit's softmax and score.
+            operations = moves * (6 * k * k + 2 * k + (34 * k * (k - 1) if model is M10 else 0))
+            theta = search(design.sequences, lx.Priors(), 1, starts=1).theta
+            took = medians({"kernel": _bound_kernel(design, theta), **loops})
+            rate, most = operations / took["kernel"], max(2e6 * LANES * n / took[n] for n in loops)
+            show(
+                f"floating-point rate, {name}, {size} subjects",
+                f"{rate / 1e9:.1f} of {most / 1e9:.1f} GFLOP/s: {rate / most:.0%}",
+            )
 
 
 def _race(work, design, peer, fit, count):
-    points = _starts(design, count)
+    points = random_starts(design, count)
     fit(points[0], 1.0), climb(points[0], design.packed, None, 1.0, 5)
     rows = []
     for point in points:
@@ -130,7 +140,7 @@ def em():
         show("EM against hmmlearn", "skipped: srhs.csv is absent")
     for name, model, recorded in (("M5", M5, 53.3 / 61), ("M10", M10, 365.7 / 61)):
         design = model._on(panel)
-        points = _starts(design, 61)
+        points = random_starts(design, 61)
         begin = time.process_time()
         found = [climb(point, design.packed, None, _TOLERANCE, 10_000) for point in points]
         ours = (time.process_time() - begin) / len(points)

@@ -5,13 +5,28 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import bayes_lotox as lx
+from bayes_lotox.kernels.em import climb
+from bayes_lotox.runner import Runner
 from bayes_lotox.study.examples import planned_visits
-from benchmarks.common import COLUMNS, M5, M10, REFERENCE, agree, cohort, medians, panel_of, paper_sized, show
+from benchmarks.common import (
+    COLUMNS,
+    M5,
+    M10,
+    REFERENCE,
+    agree,
+    cohort,
+    medians,
+    panel_of,
+    paper_sized,
+    random_starts,
+    show,
+)
 
 _LOTOX = [sys.executable, "-m", "bayes_lotox"]
 _MODEL = ["--states", "4", "--initial", "I(age - 15)"]
@@ -110,12 +125,22 @@ def two_cores():
         ),
         "NUTS, M5": lambda workers: M5.sample(panel, seed=1, workers=workers),
     }
+    design = M5._on(panel)
+    points = random_starts(design, 1) * 2
+
+    def ceiling(workers):
+        """Two equal tasks that never return to Python: what the machine's two cores can give just now."""
+        Runner(workers, progress=False).map(
+            lambda point: climb(point, design.packed, None, -1, 3000), points, ""
+        )
+
     for name, fit in work.items():
         agree(fit(1).log_likelihood, fit(2).log_likelihood, 0, "One and two workers")
-        took = medians({workers: lambda workers=workers, fit=fit: fit(workers) for workers in (1, 2)}, 5)
+        took = medians({(call, n): partial(call, n) for call in (fit, ceiling) for n in (1, 2)}, 9)
         show(
             f"two cores against one, {name}",
-            f"{took[2]:.2f} s: {took[1] / took[2]:.2f}×",
+            f"{took[fit, 2]:.2f} s: {took[fit, 1] / took[fit, 2]:.2f}×, where the machine gives "
+            f"{took[ceiling, 1] / took[ceiling, 2]:.2f}×",
             "" if "NUTS" in name else "1.8×",
         )
 
